@@ -1,0 +1,1 @@
+"""The auctioneer: one ascending-price auction per feeder."""

@@ -1,0 +1,1 @@
+"""Messages, subjects, connections, the embedded broker and the service lifecycle."""

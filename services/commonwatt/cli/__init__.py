@@ -1,0 +1,1 @@
+"""Commands: they wire the services together."""

@@ -1,0 +1,72 @@
+"""The `commonwatt` command. Command modules import heavy libraries late, so `--help` is instant."""
+
+import logging
+import os
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated
+
+import typer
+
+from commonwatt import __version__
+from commonwatt.core.model.errors import CommonwattError, InputError
+
+# Command name -> "module:function" in this package, in the order of `--help`.
+COMMANDS = {
+    "demo": "demo:demo",
+    "init": "cases:init",
+    "import": "importing:import_files",
+    "check": "cases:check",
+    "plan": "plan:plan",
+    "compare": "compare:compare",
+    "run": "run:run",
+    "clear": "clear:clear",
+    "flow": "flow:flow",
+    "serve": "serve:serve",
+    "broker": "broker:broker",
+    "credentials": "credentials:credentials",
+    "ledger": "ledger:ledger",
+    "loadtest": "loadtest:loadtest",
+}
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(__version__)
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """A real-time local electricity market. Start with `commonwatt demo`."""
+
+
+def build() -> typer.Typer:
+    app = typer.Typer(
+        no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, callback=_root
+    )
+    for name, place in COMMANDS.items():
+        module, attribute = place.split(":")
+        if find_spec(f"commonwatt.cli.{module}") is None:
+            continue
+        command = getattr(import_module(f"commonwatt.cli.{module}"), attribute)
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=name)
+        else:
+            app.command(name)(command)
+    return app
+
+
+def main() -> None:
+    # Our matrices are small: BLAS threads only fight with the other services for cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    logging.basicConfig(format="%(levelname)s %(name)s: %(message)s", level=logging.WARNING)
+    try:
+        build()(prog_name="commonwatt")
+    except (CommonwattError, OSError) as error:
+        print(error, file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

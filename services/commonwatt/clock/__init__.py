@@ -1,0 +1,1 @@
+"""The clock service: opens and ends slots and days."""

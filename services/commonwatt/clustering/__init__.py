@@ -1,0 +1,1 @@
+"""The clustering service: turns forecasts into each day's plan."""

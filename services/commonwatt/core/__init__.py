@@ -1,0 +1,1 @@
+"""The mechanisms as plain functions on arrays, with no I/O."""

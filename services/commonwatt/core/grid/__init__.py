@@ -1,0 +1,1 @@
+"""Network, power flow, sensitivities and least flexibility."""

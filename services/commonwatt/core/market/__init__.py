@@ -1,0 +1,1 @@
+"""Negotiation, auction and settlement."""

@@ -1,0 +1,1 @@
+"""Members, assets, tariffs, slots, money and errors."""

@@ -1,0 +1,71 @@
+"""Members and what they own."""
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+Phase: TypeAlias = Literal["a", "b", "c", "abc"]
+
+
+@dataclass(frozen=True, slots=True)
+class Member:
+    """One row of `members.csv`."""
+
+    name: str
+    bus: str = ""
+    phase: Phase = "abc"
+    power_factor: float = 1.0
+    battery_kwh: float = 0.0
+    battery_kw: float = 0.0
+    battery_efficiency: float = 0.95
+    battery_start_share: float = 0.0
+    flexible_share: float = 0.0
+    alpha: float | None = None
+    """Private: the slope of its price curve, in currency per kWh squared."""
+    beta: float | None = None
+    """Private: its price for the first kWh, sold or bought."""
+    gamma: float | None = None
+    """Private: moving x kWh of demand is worth `gamma * x**2` to it."""
+    retailer: str = ""
+    community: str = ""
+    neighbour: str = ""
+    """The member that it prefers to buy from."""
+    host: str = ""
+    """The prosumer host that speaks for it; empty lets the market choose."""
+    fuel_cost: float = 0.0
+    """Per kWh generated. Its generation series is then what the generator could give."""
+    generator_kvar: float = 0.0
+    battery_kvar: float = 0.0
+    capacitor_kvar: float = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class EvSession:
+    """One stay at a charger. The EV is plugged in for slots that start in [arrive, depart)."""
+
+    member: str
+    arrive: int
+    depart: int
+    capacity_kwh: float
+    arrive_kwh: float
+    depart_kwh: float
+    max_kw: float
+    efficiency: float = 0.95
+    v2g: bool = False
+
+    def due_kwh(self, moment: int) -> float:
+        """The charge on the straight line from arrival to departure."""
+        share = min(max((moment - self.arrive) / (self.depart - self.arrive), 0.0), 1.0)
+        return self.arrive_kwh + share * (self.depart_kwh - self.arrive_kwh)
+
+
+@dataclass(frozen=True, slots=True)
+class Device:
+    """One row of `devices.csv`: a real meter that stands in for a member's simulated one."""
+
+    member: str
+    topic: str
+    format: str
+    import_path: str = ""
+    export_path: str = ""
+    time_path: str = ""
+    unit: str = "kWh"

@@ -1,0 +1,81 @@
+"""The outcome of `run` or `plan`, as the result folder and the report show it."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from commonwatt.core.model.arrays import Bools, Floats
+from commonwatt.core.model.case import Case
+from commonwatt.core.model.schedule import Schedule
+
+
+@dataclass(frozen=True, eq=False)
+class Bills:
+    """Each (N,), positive when the member pays."""
+
+    retail: Floats
+    peer: Floats
+    flexibility: Floats
+    """Auction rewards and compensation for restrictions, so at or below 0."""
+    alone: Floats
+    """The total without a market."""
+    charges: dict[str, Floats] = field(default_factory=dict)
+    """Further columns that count towards the total."""
+
+    @property
+    def total(self) -> Floats:
+        return self.retail + self.peer + self.flexibility + sum(self.charges.values())
+
+
+class TradeRow(NamedTuple):
+    time: int
+    seller: str
+    buyer: str
+    kwh: float
+    price: float
+    kind: str
+    """`negotiated`, or `balancing` where the ledger matched two gaps to the meter."""
+
+
+class FlexibilityRow(NamedTuple):
+    time: int
+    feeder: str
+    requested_kwh: float
+    provided_kwh: float
+    backstop_kwh: float
+    price: float
+    cap: float
+    rounds: int
+
+
+@dataclass(frozen=True, eq=False)
+class GridTrace:
+    """The network's extremes in each slot, each (T,); NaN where the power flow has no solution."""
+
+    v_min_pu: Floats
+    v_max_pu: Floats
+    unbalance_percent: Floats
+    line_percent: Floats
+    transformer_percent: Floats
+    converged: Bools
+    broken: dict[str, Bools]
+    """Slots past each limit: `overvoltage`, `undervoltage`, `unbalance`, `line`, `transformer`,
+    `no_solution`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    case: Case
+    """Cut to the period of the result."""
+    schedule: Schedule
+    bills: Bills
+    settings: dict[str, Any]
+    """`command`, `sharing`, `seed` and whatever else shaped it."""
+    figures: dict[str, Any] = field(default_factory=dict)
+    """For `summary.json`, beyond what follows from the schedule and the bills."""
+    warnings: tuple[str, ...] = ()
+    grid: GridTrace | None = None
+    """Of `schedule`."""
+    grid_before: GridTrace | None = None
+    """Without the flexibility or the restrictions."""
+    trades: list[TradeRow] | None = None
+    flexibility: list[FlexibilityRow] | None = None

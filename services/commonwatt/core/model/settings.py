@@ -1,0 +1,65 @@
+"""What `case.toml` can say."""
+
+from pathlib import Path
+from typing import Literal, TypeAlias
+
+from pydantic import BaseModel, ConfigDict, Field
+
+Sharing: TypeAlias = Literal["none", "all", "clusters", "vec", "optimal", "communities"]
+Method: TypeAlias = Literal["admm", "gradient", "central"]
+Forecast: TypeAlias = Literal["learned", "perfect"]
+
+CASE_FORMAT = 1
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class MarketSettings(Section):
+    loss_factor: float = Field(default=1.0, gt=0, le=1)
+    """The share of a peer's sale that arrives."""
+    surplus: Literal["export", "curtail"] = "export"
+    feeder_preference: float = Field(default=0.0, ge=0)
+    """What a buyer would pay on top, per kWh, for energy from its own feeder."""
+    neighbour_preference: float = Field(default=0.01, ge=0)
+    """The same for energy from the member named in its `neighbour` column."""
+    pricing: Literal["shadow", "mid-market", "fixed"] = "shadow"
+    """How a plan prices the energy shared inside a cluster."""
+    fixed_price: float | None = None
+
+
+class ClusteringSettings(Section):
+    clusters: int = Field(default=5, ge=1)
+    min_members: int = Field(default=1, ge=1)
+
+
+class GridSettings(Section):
+    file: Path
+    """Absolute once the case is read."""
+    source_pu: float | None = Field(default=None, gt=0.5, lt=1.5)
+    v_min_pu: float = Field(default=0.95, gt=0, lt=1.5)
+    v_max_pu: float = Field(default=1.05, gt=0.5, lt=2)
+    unbalance_max_percent: float | None = Field(default=None, gt=0)
+    line_max_percent: float = Field(default=100.0, gt=0)
+    transformer_max_percent: float = Field(default=100.0, gt=0)
+    fairness: float = Field(default=0.0, ge=0)
+    """Above 0, members that were restricted on earlier days are spared."""
+
+
+class ReactiveSettings(Section):
+    min_power_factor: float = Field(default=0.9, gt=0, le=1)
+    penalty_per_kvarh: float = Field(default=0.0, ge=0)
+    trading: bool = True
+
+
+class Settings(Section):
+    format: int = CASE_FORMAT
+    name: str = "case"
+    timezone: str = "UTC"
+    slot_minutes: int = Field(default=30, ge=1, le=1440)
+    currency: str = "EUR"
+    market: MarketSettings = MarketSettings()
+    clustering: ClusteringSettings = ClusteringSettings()
+    grid: GridSettings | None = None
+    reactive: ReactiveSettings | None = None

@@ -1,0 +1,1 @@
+"""Dispatch, cluster search and community coordination."""

@@ -1,0 +1,1 @@
+"""The network operator's service: checks schedules and buys flexibility."""

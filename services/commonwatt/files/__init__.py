@@ -1,0 +1,1 @@
+"""Cases, meter exports and grids in; results and reports out."""

@@ -1,0 +1,1 @@
+"""The ledger service: settles slots and keeps the books."""

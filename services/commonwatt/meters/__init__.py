@@ -1,0 +1,1 @@
+"""Simulated devices, and the gateway that brings readings into the log."""

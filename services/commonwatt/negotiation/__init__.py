@@ -1,0 +1,1 @@
+"""The negotiation service: keeps the rounds and the deadline."""

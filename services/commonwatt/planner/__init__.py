@@ -1,0 +1,1 @@
+"""Planner workers: solve dispatch problems from a work queue."""

@@ -1,0 +1,1 @@
+"""The prosumer host: acts for one member or thousands."""
