@@ -1,0 +1,94 @@
+"""Write a case as a folder of clean files."""
+
+import json
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import MISSING, astuple, fields
+from pathlib import Path
+
+import numpy as np
+
+from commonwatt.core.model.arrays import Floats, Ints
+from commonwatt.core.model.case import Case, Tariff
+from commonwatt.core.model.members import Device, EvSession, Member
+from commonwatt.core.model.settings import Settings
+from commonwatt.core.model.slots import iso
+from commonwatt.files.spreadsheet import replacing, write_csv
+
+DECIMALS = 9
+
+
+def write_case(case: Case, folder: Path) -> None:
+    """Write every file of the case. The grid's file is pointed to, not copied."""
+    folder.mkdir(parents=True, exist_ok=True)
+    write_settings(case.settings, folder / "case.toml")
+    write_members(case.members, folder / "members.csv")
+    write_series(folder / "demand.csv", case.starts, case.names, case.demand_kwh)
+    write_prices(folder / "prices.csv", case.starts, case.tariffs)
+    for name in ("generation", "reactive", "ev_sessions", "devices"):
+        (folder / f"{name}.csv").unlink(missing_ok=True)
+    if (makers := np.flatnonzero(case.generation_kwh.any(axis=0))).size:
+        names = [case.names[column] for column in makers]
+        write_series(folder / "generation.csv", case.starts, names, case.generation_kwh[:, makers])
+    if case.reactive_kvarh is not None:
+        write_series(folder / "reactive.csv", case.starts, case.names, case.reactive_kvarh)
+    if case.ev_sessions:
+        header = [field.name for field in fields(EvSession)]
+        write_csv(folder / "ev_sessions.csv", header, map(_session_row, case.ev_sessions))
+    if case.devices:
+        header = [field.name for field in fields(Device)]
+        write_csv(folder / "devices.csv", header, map(astuple, case.devices))
+
+
+def write_settings(settings: Settings, path: Path) -> None:
+    values = settings.model_dump(mode="json", exclude_none=True)
+    if settings.grid is not None and settings.grid.file.is_absolute():
+        file = os.path.relpath(settings.grid.file.resolve(), path.parent.resolve())
+        values["grid"]["file"] = Path(file).as_posix()
+    with replacing(path) as out:
+        out.writelines(_toml_lines(values))
+
+
+def _toml_lines(values: dict[str, object]) -> Iterator[str]:
+    for key, value in values.items():
+        if not isinstance(value, dict):
+            yield f"{key} = {json.dumps(value, ensure_ascii=False)}\n"
+    for key, value in values.items():
+        if isinstance(value, dict):
+            yield f"\n[{key}]\n"
+            yield from _toml_lines(value)
+
+
+def write_members(members: Sequence[Member], path: Path) -> None:
+    """Only the columns that some member uses."""
+    placed = any(member.bus for member in members)
+    columns = [
+        field.name
+        for field in fields(Member)
+        if field.default is MISSING
+        or (field.name == "phase" and placed)
+        or any(getattr(member, field.name) != field.default for member in members)
+    ]
+    rows = ([getattr(member, column) for column in columns] for member in members)
+    write_csv(path, ["member", *columns[1:]], rows)
+
+
+def write_series(path: Path, starts: Ints, names: Sequence[str], values: Floats) -> None:
+    """`time`, then a column per name; `values` is (T, len(names))."""
+    rows = (
+        [iso(start), *(row.round(DECIMALS) + 0.0).tolist()]
+        for start, row in zip(starts, values, strict=True)
+    )
+    write_csv(path, ["time", *names], rows)
+
+
+def write_prices(path: Path, starts: Ints, tariffs: dict[str, Tariff]) -> None:
+    names = [f"{side}:{name}" if name else side for name in tariffs for side in ("buy", "sell")]
+    columns = [side for tariff in tariffs.values() for side in (tariff.buy, tariff.sell)]
+    write_series(path, starts, names, np.column_stack(columns))
+
+
+def _session_row(session: EvSession) -> list[object]:
+    row = {field.name: getattr(session, field.name) for field in fields(session)}
+    row |= {"arrive": iso(session.arrive), "depart": iso(session.depart)}
+    return list((row | {"v2g": "yes" if session.v2g else "no"}).values())
