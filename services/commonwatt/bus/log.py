@@ -1,0 +1,88 @@
+"""The durable log, in typed messages."""
+
+import base64
+import secrets
+from collections.abc import AsyncIterator, Iterable
+from contextlib import aclosing
+from typing import TypeVar
+
+from commonwatt.bus import fragments, metrics, streams
+from commonwatt.bus.connection import Bus
+from commonwatt.bus.messages.base import Message
+from commonwatt.bus.subjects import LOG_STREAM
+
+M = TypeVar("M", bound=Message)
+
+
+async def record(
+    bus: Bus, message: Message, *, after: int | None = None, patience_seconds: float = 60
+) -> int | None:
+    """Store a message, and give its sequence number. Raises BusError if the broker stays away.
+
+    With `after`, it is stored only if that is the last record on its subject; None says it was not.
+    """
+    metrics.SENT.labels(bus.service).inc()
+    sequence = None
+    for headers, data in fragments.split(message.model_dump_json().encode()):
+        # Random, so that a retry is stored once and no other sender can claim the id first.
+        headers["Nats-Msg-Id"] = secrets.token_hex(12)
+        if after is not None:
+            headers["Nats-Expected-Last-Subject-Sequence"] = str(sequence or after)
+        try:
+            answer = await streams.call(bus, message.subject(), data, headers, patience_seconds)
+        except streams.RefusedError as error:
+            if error.code in streams.WRONG_LAST_SEQUENCE:
+                return None
+            raise
+        sequence = answer["seq"]
+    return sequence
+
+
+async def last(bus: Bus, kind: type[M], **fixed: str) -> M | None:
+    """The latest record of a kind that is small enough to be stored in one part."""
+    try:
+        found = await streams.call(
+            bus, f"$JS.API.STREAM.MSG.GET.{LOG_STREAM}", {"last_by_subj": kind.pattern(**fixed)}
+        )
+    except streams.RefusedError as error:
+        if error.code in streams.NOT_FOUND:
+            return None
+        raise
+    stored = found["message"]
+    return bus.decode(kind, stored["subject"], base64.b64decode(stored.get("data", "")))
+
+
+async def history(
+    bus: Bus, kind: type[M], *, since: float | None = None, **fixed: str
+) -> AsyncIterator[M]:
+    """The records of a kind, oldest first; `since` is by the broker's wall clock."""
+    reader = Reader(bus, [kind])
+    batches = streams.follow(bus, LOG_STREAM, kind.pattern(**fixed), since=since)
+    async with aclosing(batches):  # type: ignore[type-var]
+        async for batch in batches:
+            for stored in batch:
+                if isinstance(message := reader.read(stored), kind):
+                    yield message
+            if not batch or not batch[-1].pending:
+                return
+
+
+class Reader:
+    """Turns what is stored into messages of the given kinds, and passes over the rest."""
+
+    def __init__(self, bus: Bus, kinds: Iterable[type[Message]]) -> None:
+        self.assembler = fragments.Assembler()
+        self._bus = bus
+        self._kinds = {kind.pattern().removesuffix(".*"): kind for kind in kinds}
+
+    def read(self, stored: streams.Stored) -> Message | None:
+        subject = stored.subject
+        kind = self._kinds.get(subject) or self._kinds.get(subject.rpartition(".")[0])
+        if kind is None:
+            return None
+        try:
+            payload = self.assembler.add(subject, stored.headers, stored.data, stored.sequence)
+        except ValueError as error:
+            self._bus.set_aside("oversized", subject, str(error))
+            return None
+        return None if payload is None else self._bus.decode(kind, subject, payload)

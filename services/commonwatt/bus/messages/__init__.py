@@ -1,0 +1,1 @@
+"""The wire contract. `proto/` is generated from every `Message` in this package."""

@@ -1,0 +1,67 @@
+"""What every message has: a version, a subject, and a sender that the subject vouches for."""
+
+from functools import cache
+from string import Formatter
+from typing import Annotated, ClassVar, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from commonwatt.bus.subjects import token
+from commonwatt.core.model.roster import Roster
+
+Moment = Annotated[int, Field(ge=0, lt=2**33, description="Seconds since 1970, in UTC.")]
+Signed = Annotated[float, Field(ge=-1e9, le=1e9)]
+Amount = Annotated[float, Field(ge=0, le=1e9)]
+Count = Annotated[int, Field(ge=0, lt=2**31)]
+
+
+class Part(BaseModel):
+    """A piece of a message. Unknown fields are ignored, so a later release can add some."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+
+    COLUMNS: ClassVar[tuple[str, ...]] = ()
+    """List fields that form one table, and so have one length unless they are null."""
+
+    @model_validator(mode="after")
+    def _columns_are_equally_long(self) -> Self:
+        columns = (getattr(self, name) for name in self.COLUMNS)
+        if len({len(column) for column in columns if column is not None}) > 1:
+            raise ValueError(f"{', '.join(self.COLUMNS)} must be equally long")
+        return self
+
+
+class Message(Part):
+    SUBJECT: ClassVar[str] = ""
+    """With `{field}` for tokens taken from the message. Empty for the reply to a request."""
+
+    v: Literal[1] = 1
+    """The version of the message's format."""
+
+    def subject(self) -> str:
+        fields = _fields(self.SUBJECT)
+        return self.SUBJECT.format_map({name: token(getattr(self, name)) for name in fields})
+
+    @classmethod
+    def pattern(cls, **fixed: str) -> str:
+        """The subject to subscribe to, with a wildcard for each token not given."""
+        tokens = {n: token(fixed[n]) if n in fixed else "*" for n in _fields(cls.SUBJECT)}
+        return cls.SUBJECT.format_map(tokens)
+
+    def allowed(self, roster: Roster) -> bool:
+        """Whether the sender may say this."""
+        return True
+
+
+class HostMessage(Message):
+    """From a prosumer host. The broker vouches for `host`, because it is in the subject."""
+
+    host: str
+
+    def allowed(self, roster: Roster) -> bool:
+        return roster.speaks_for(self.host, getattr(self, "members", []))
+
+
+@cache
+def _fields(template: str) -> tuple[str, ...]:
+    return tuple(name for _, name, _, _ in Formatter().parse(template) if name)

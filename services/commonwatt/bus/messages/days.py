@@ -1,0 +1,141 @@
+"""Once a day: the clock opens the day, hosts give their outlook, and the plan is recorded."""
+
+from typing import Any, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from commonwatt.bus.messages.base import Amount, Count, HostMessage, Message, Moment, Part, Signed
+from commonwatt.bus.messages.clock import Seconds
+from commonwatt.core.model.arrays import Floats
+from commonwatt.core.model.plan import DayPlan
+from commonwatt.core.model.roster import Roster
+
+
+class DayOpened(Message):
+    """A plan is wanted for the slots from `start` to the end of their local day."""
+
+    SUBJECT = "cw.clock.day"
+
+    start: Moment
+    slots: int = Field(ge=1, le=1500)
+    deadline_seconds: Seconds
+    """How long to wait for outlooks."""
+    plan_seconds: Seconds
+    """How long the clock waits for `DayPlanned`; after that the day goes on without it."""
+
+
+class Stay(Part):
+    """An EV's session at a charger."""
+
+    member: str
+    arrive: Moment
+    depart: Moment
+    capacity_kwh: Amount
+    arrive_kwh: Amount
+    depart_kwh: Amount
+    max_kw: Amount
+    efficiency: float = Field(gt=0, le=1)
+    v2g: bool
+
+
+class Outlook(HostMessage):
+    """A host's forecast for the day. Tables have a row per member and a column per slot."""
+
+    SUBJECT = "cw.host.{host}.outlook"
+    COLUMNS = ("members", "demand_kwh", "generation_kwh", "demand_kvarh", "battery_kwh", "ev_kwh")
+
+    start: Moment
+    members: list[str]
+    demand_kwh: list[list[Amount]]
+    generation_kwh: list[list[Amount]]
+    demand_kvarh: list[list[Signed]]
+    battery_kwh: list[Amount]
+    """What each battery holds as the day begins."""
+    ev_kwh: list[Amount | None]
+    """The same for an EV that is plugged in, where it is known."""
+    stays: list[Stay]
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        rows = self.demand_kwh + self.generation_kwh + self.demand_kvarh
+        if len({len(row) for row in rows}) > 1:
+            raise ValueError("every row must cover the same slots")
+        if {stay.member for stay in self.stays} - set(self.members):
+            raise ValueError("a stay belongs to none of the members")
+        if any(stay.depart <= stay.arrive for stay in self.stays):
+            raise ValueError("a stay must end after it begins")
+        return self
+
+
+class Plan(Message):
+    """One host's share of the day's plan. Tables have a row per member and a column per slot."""
+
+    SUBJECT = "cw.log.plan.{host}"
+
+    host: str
+    start: Moment
+    members: list[str]
+    cluster: list[Count]
+    price: list[list[float]]
+    battery_kwh: list[list[float]]
+    """Charged less discharged."""
+    ev_kwh: list[list[float]]
+    curtailed_kwh: list[list[float]]
+    draw_kwh: list[list[float]]
+    reactive_kvarh: list[list[float]]
+    """Net, drawn."""
+
+    @staticmethod
+    def share(plan: DayPlan, start: int, roster: Roster, host: str) -> "Plan":
+        """Cut one host's members out of a plan for the whole roster."""
+        columns, schedule = roster.columns[host], plan.schedule
+
+        def table(values: Floats) -> list[list[float]]:
+            return np.round(values[:, columns].T, 9).tolist()
+
+        return Plan(
+            host=host,
+            start=start,
+            members=roster.members[host],
+            cluster=schedule.cluster[0, columns].tolist(),
+            price=table(plan.price),
+            battery_kwh=table(schedule.charge_kwh - schedule.discharge_kwh),
+            ev_kwh=table(schedule.ev_charge_kwh - schedule.ev_discharge_kwh),
+            curtailed_kwh=table(schedule.curtailed_kwh),
+            draw_kwh=table(schedule.draw_kwh),
+            reactive_kvarh=table(schedule.reactive_kvarh),
+        )
+
+
+class DayPlanned(Message):
+    """Recorded after the hosts' plans. The first one for a day counts."""
+
+    SUBJECT = "cw.log.day"
+    COLUMNS = ("members", "cluster", "compensation", "restricted_kwh", "reactive_price")
+
+    start: Moment
+    slots: Count
+    members: list[str]
+    cluster: list[Count]
+    compensation: list[float]
+    """What the DSO owes for the day's restrictions; the ledger pays it with the first slot."""
+    restricted_kwh: list[float]
+    reactive_price: list[list[float]] | None = None
+    """A row per member and a column per slot."""
+    warnings: list[str] = Field(default_factory=list)
+    figures: dict[str, Any] = Field(default_factory=dict)
+
+    @staticmethod
+    def of(plan: DayPlan, start: int, roster: Roster) -> "DayPlanned":
+        return DayPlanned(
+            start=start,
+            slots=len(plan.price),
+            members=roster.names,
+            cluster=plan.schedule.cluster[0].tolist(),
+            compensation=plan.compensation.tolist(),
+            restricted_kwh=plan.restricted_kwh.tolist(),
+            reactive_price=None if plan.reactive_price is None else plan.reactive_price.T.tolist(),
+            warnings=list(plan.warnings),
+            figures=plan.figures,
+        )

@@ -1,0 +1,81 @@
+"""The life of a service, and waiting for messages against a deadline."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
+from typing import ClassVar
+
+from commonwatt.bus import metrics
+from commonwatt.bus.connection import Bus, connect
+from commonwatt.bus.setup import Setup
+
+
+class Service:
+    """Subscribes in `start`, then reacts to messages. Each one has its own connection."""
+
+    name: ClassVar[str]
+    bus: Bus
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        self._news = asyncio.Event()
+
+    @property
+    def user(self) -> str:
+        """Its login at the broker."""
+        return self.name
+
+    @property
+    def healthy(self) -> bool:
+        return self.bus.client.is_connected
+
+    async def start(self) -> None:
+        raise NotImplementedError
+
+    async def stop(self) -> None:
+        """Let go of what the service holds. Its tasks have ended by then."""
+
+    def notify(self) -> None:
+        """Have every `until` look again."""
+        self._news.set()
+        self._news = asyncio.Event()
+
+    async def until(self, condition: Callable[[], object], seconds: float | None) -> bool:
+        """Wait for a condition that handlers bring about. False when the time runs out first."""
+        if condition():
+            return True
+        try:
+            async with asyncio.timeout(seconds):
+                while not condition():
+                    await self._news.wait()
+        except TimeoutError:
+            return bool(condition())
+        return True
+
+    @asynccontextmanager
+    async def running(self, patience_seconds: float = 5) -> AsyncIterator[None]:
+        setup = self.setup
+        async with connect(
+            setup.endpoint,
+            self.name,
+            user=self.user,
+            roster=setup.roster,
+            patience_seconds=patience_seconds,
+        ) as self.bus:
+            try:
+                await self.start()
+                await self.bus.flush()
+                with metrics.UP.labels(self.name).track_inprogress():
+                    yield
+            finally:
+                await self.bus.cancel_tasks()
+                await self.stop()
+
+
+@asynccontextmanager
+async def running(services: Sequence[Service], patience_seconds: float = 5) -> AsyncIterator[None]:
+    """Start services in order, and stop them in reverse."""
+    async with AsyncExitStack() as stack:
+        for service in services:
+            await stack.enter_async_context(service.running(patience_seconds))
+        yield

@@ -1,0 +1,227 @@
+"""JetStream at the level of bytes: make the streams, append to one, and follow one."""
+
+import asyncio
+import json
+import secrets
+import time
+from collections.abc import AsyncIterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+
+from nats.aio.msg import Msg
+
+from commonwatt.bus import subjects
+from commonwatt.bus.connection import TRANSIENT, Bus
+from commonwatt.core.model.errors import BusError, LedgerError
+
+LOG_FORMAT = 1
+INBOX_DAYS = 7
+INBOX_BYTES = 1024**3
+MAX_DEVICE_BYTES = 64 * 1024
+BATCH = 4096
+RETRY_SECONDS = 0.1
+
+NOT_FOUND = {10059, 10037}  # JetStream's codes for a stream and for a message
+WRONG_LAST_SEQUENCE = {10071, 10164}
+
+
+class RefusedError(BusError):
+    def __init__(self, error: dict[str, Any]) -> None:
+        super().__init__(f"JetStream refused: {error.get('description')}")
+        self.code = error.get("err_code")
+
+
+@dataclass(frozen=True, slots=True)
+class Stored:
+    sequence: int
+    time: float
+    subject: str
+    headers: dict[str, str] | None
+    data: bytes
+    pending: int
+    """How many lay behind it when it was sent."""
+
+
+async def call(
+    bus: Bus,
+    subject: str,
+    payload: bytes | dict[str, Any] = b"",
+    headers: dict[str, str] | None = None,
+    patience_seconds: float = 60,
+) -> dict[str, Any]:
+    """One JetStream request, tried again while the broker is away or has no leader."""
+    data = json.dumps(payload).encode() if isinstance(payload, dict) else payload
+    give_up, timeout = time.monotonic() + patience_seconds, 1.0
+    while True:
+        try:
+            answer = json.loads(
+                (await bus.client.request(subject, data, timeout, headers=headers)).data
+            )
+            if "error" not in answer:
+                return answer
+            problem: Exception = RefusedError(answer["error"])
+            if answer["error"].get("code") != 503 and answer["error"].get("err_code") != 10005:
+                raise problem
+        except TRANSIENT as error:
+            problem, timeout = error, min(timeout * 1.5, 5)
+        if time.monotonic() > give_up:
+            raise BusError(f"JetStream does not answer on {subject}: {problem}") from problem
+        await asyncio.sleep(RETRY_SECONDS)
+
+
+async def info(bus: Bus, stream: str) -> dict[str, Any] | None:
+    try:
+        return await call(bus, f"$JS.API.STREAM.INFO.{stream}")
+    except RefusedError as error:
+        if error.code in NOT_FOUND:
+            return None
+        raise
+
+
+async def ensure_log(bus: Bus, replicas: int = 1) -> dict[str, Any]:
+    """The stream of all that counts. It keeps everything, and refuses to delete or purge."""
+    found = await _ensure(
+        bus,
+        name=subjects.LOG_STREAM,
+        subjects=[f"{subjects.LOG}>"],
+        republish={"src": f"{subjects.LOG}>", "dest": f"{subjects.FACT}>"},
+        num_replicas=replicas,
+        deny_delete=True,
+        deny_purge=True,
+        metadata={"commonwatt.format": str(LOG_FORMAT)},
+    )
+    if int(found["config"].get("metadata", {}).get("commonwatt.format", 1)) > LOG_FORMAT:
+        raise LedgerError("The broker's log was written by a later release. Upgrade Commonwatt.")
+    return found
+
+
+async def ensure_inbox(
+    bus: Bus, device_subjects: Sequence[str], replicas: int = 1
+) -> dict[str, Any]:
+    """The stream that holds what devices publish until the gateway has put it in the log."""
+    wanted = sorted({subjects.DEVICE_READINGS, subjects.DEVICE_RAW, *device_subjects})
+    found = await _ensure(
+        bus,
+        name=subjects.INBOX_STREAM,
+        subjects=wanted,
+        num_replicas=replicas,
+        max_age=INBOX_DAYS * 86_400 * 10**9,
+        max_bytes=INBOX_BYTES,
+        no_ack=True,
+        # A disk sync for each meter would be the slowest step of a slot. A reading counts only
+        # once it is in the log, and registers are cumulative, so a lost one heals.
+        **({"persist_mode": "async"} if replicas == 1 else {}),
+    )
+    if sorted(found["config"]["subjects"]) != wanted:
+        update = f"$JS.API.STREAM.UPDATE.{subjects.INBOX_STREAM}"
+        await call(bus, update, found["config"] | {"subjects": wanted})
+    return found
+
+
+async def _ensure(bus: Bus, **config: Any) -> dict[str, Any]:
+    name = config["name"]
+    return await info(bus, name) or await call(bus, f"$JS.API.STREAM.CREATE.{name}", config)
+
+
+async def follow(
+    bus: Bus, stream: str, subject: str = "", *, after: int = 0, since: float | None = None
+) -> AsyncIterator[list[Stored]]:
+    """Batches of a stream in order and with no gap, for ever. An empty one means "up to date".
+
+    The consumer lives in the broker's memory and is made anew after any trouble, so a restart of
+    either side needs no repair.
+    """
+    while True:
+        with suppress(*TRANSIENT, BusError):
+            async for batch in _follow_once(bus, stream, subject, after, since):
+                after = batch[-1].sequence if batch else after
+                yield batch
+        await asyncio.sleep(RETRY_SECONDS)
+
+
+async def _follow_once(
+    bus: Bus, stream: str, subject: str, after: int, since: float | None
+) -> AsyncIterator[list[Stored]]:
+    name, pending = await _make_consumer(bus, stream, subject, after, since)
+    arrived: list[Msg] = []
+    wake = asyncio.Event()
+
+    async def take(raw: Msg) -> None:
+        arrived.append(raw)
+        wake.set()
+
+    inbox, pull = bus.client.new_inbox(), f"$JS.API.CONSUMER.MSG.NEXT.{stream}.{name}"
+    order = json.dumps({"batch": BATCH, "expires": 500_000_000, "max_bytes": 16 << 20}).encode()
+    subscription = await bus.client.subscribe(inbox, cb=take)
+    reconnects, delivered, owed = bus.client.stats["reconnects"], 0, 0
+    try:
+        if not pending:
+            yield []
+        while bus.client.stats["reconnects"] == reconnects:
+            if not owed:
+                await bus.client.publish(pull, order, inbox)
+                owed = BATCH
+            if not await _woken(wake):
+                return
+            raws, batch = arrived.copy(), []
+            arrived.clear()
+            for raw in raws:
+                if not raw.reply:  # a status, which ends the pull
+                    if (raw.headers or {}).get("Status") not in ("408", "409"):
+                        return
+                    owed = 0
+                    continue
+                number, stored = _stored(raw)
+                delivered, owed = delivered + 1, owed - 1
+                if number != delivered:
+                    return
+                batch.append(stored)
+            yield batch
+    finally:
+        with suppress(*TRANSIENT):
+            await subscription.unsubscribe()
+
+
+async def _woken(wake: asyncio.Event) -> bool:
+    # Several short waits: a long computation in this process must not look like a dead broker.
+    for _ in range(5):
+        with suppress(TimeoutError):
+            async with asyncio.timeout(0.2):
+                await wake.wait()
+            wake.clear()
+            return True
+    return False
+
+
+async def _make_consumer(
+    bus: Bus, stream: str, subject: str, after: int, since: float | None
+) -> tuple[str, int]:
+    name = secrets.token_hex(12)
+    config: dict[str, Any] = {
+        "name": name,
+        "ack_policy": "none",
+        "mem_storage": True,
+        "num_replicas": 1,
+        "inactive_threshold": 30 * 10**9,
+    }
+    if since is not None and not after:
+        moment = datetime.fromtimestamp(since, UTC).isoformat()
+        config |= {"deliver_policy": "by_start_time", "opt_start_time": moment}
+    else:
+        config |= {"deliver_policy": "by_start_sequence", "opt_start_seq": after + 1}
+    address = f"$JS.API.CONSUMER.CREATE.{stream}.{name}"
+    if subject:
+        address, config["filter_subject"] = f"{address}.{subject}", subject
+    made = await call(bus, address, {"stream_name": stream, "config": config}, patience_seconds=0)
+    return name, made["num_pending"]
+
+
+def _stored(raw: Msg) -> tuple[int, Stored]:
+    """The delivery's number, and the message with what its reply subject says of it."""
+    tokens = raw.reply.split(".")
+    sequence, number, nanoseconds, pending = map(
+        int, tokens[5:9] if len(tokens) == 9 else tokens[7:11]
+    )
+    return number, Stored(sequence, nanoseconds / 1e9, raw.subject, raw.headers, raw.data, pending)
