@@ -1,0 +1,125 @@
+"""Keep every meter and every store to one direction per slot.
+
+With one tariff and ordinary prices the LP does so unasked. Otherwise it would resell a retailer's
+energy, or burn energy in losses. Harighi et al. 2024 state the rule for meters beside their (4).
+"""
+
+import highspy
+import numpy as np
+
+from commonwatt.core.model.arrays import Bools, Floats
+from commonwatt.core.planning.columns import Kind
+from commonwatt.core.planning.program import Program, new_solver
+
+FLOW_KWH = 1e-7
+MOST_BINARIES = 160
+MOST_NODES = 50
+"""Limits are counts and not seconds, so that equal input gives equal plans on any machine."""
+MOST_TURNS = 8
+
+
+class Directions:
+    """A switch is a meter or a store in one slot. Its two sides may not both carry energy."""
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        columns = program.columns
+        switched = (columns.kind != Kind.CURTAILED) & (columns.kind != Kind.LEVEL)
+        switched[: program.summed] = False
+        self._chosen = np.flatnonzero(switched)
+        rows, self._switch = np.unique(columns.rows[switched, 0], return_inverse=True)
+        weight = columns.weights[switched, 0]
+        self._side, self._size = (weight < 0).astype(np.int64), np.abs(weight)
+        self._slot = np.zeros(len(rows), np.int64)
+        self._slot[self._switch] = columns.slot[switched]
+        self._closed: Bools = np.zeros((len(rows), 2), dtype=bool)
+
+    def solve(self, *, thorough: bool) -> float:
+        """Solve with the rule held, and give the objective. `thorough` also tries a MILP."""
+        if self._closed.any():
+            self._close(np.zeros_like(self._closed))
+        bound = self._program.run()
+        cost = self._turn(self._dive(bound))
+        if thorough and cost > bound + 1e-5 * self._program.layout.pool.typical_price:
+            cost = self._branch(cost)
+        return cost
+
+    def _per_side(self, amounts: Floats) -> Floats:
+        """(switches, 2) sums of an amount per switched variable."""
+        places = 2 * self._switch + self._side
+        return np.bincount(places, amounts, self._closed.size).reshape(-1, 2).astype(np.float64)
+
+    def _flows(self, values: Floats) -> Floats:
+        return self._per_side(values[self._chosen] * self._size)
+
+    def _close(self, closed: Bools) -> None:
+        self._closed = closed
+        high = self._program.high[self._chosen] * ~closed[self._switch, self._side]
+        self._program.set_high(self._chosen, high)
+
+    def _dive(self, cost: float) -> float:
+        """Close the weaker side of each switch that uses both, until none does."""
+        while True:
+            flows = self._flows(self._program.values())
+            both = (flows.min(axis=1) > FLOW_KWH) & ~self._closed.any(axis=1)
+            if not both.any():
+                return cost
+            self._close(self._closed | (both[:, None] & _weaker(flows)))
+            cost = self._program.run()
+
+    def _turn(self, cost: float) -> float:
+        """Turn idle switches whose closed side would pay, for as long as that helps."""
+        for _ in range(MOST_TURNS if self._closed.any() else 0):
+            idle = self._flows(self._program.values()).max(axis=1) <= FLOW_KWH
+            reduced = np.array(self._program.solver.getSolution().col_dual)[self._chosen]
+            wanted = self._per_side((reduced < -1e-6) * 1.0) > 0
+            turned = idle & (wanted & self._closed).any(axis=1)
+            if not turned.any():
+                break
+            self._close(self._closed ^ turned[:, None])
+            before, cost = cost, self._dive(self._program.run())
+            if cost > before - 1e-9:
+                break
+        return cost
+
+    def _branch(self, cost: float) -> float:
+        """Let a MILP set the doubtful switches, and keep its choice if that is cheaper."""
+        most = self._per_side(self._program.high[self._chosen])
+        doubtful = self._program.layout.pool.awkward[self._slot] & (most.min(axis=1) > 0)
+        doubtful |= self._closed.any(axis=1)
+        if doubtful.sum() > MOST_BINARIES:
+            return cost
+        kept = self._closed
+        self._close(np.zeros_like(kept))
+        values = self._solve_milp(doubtful)
+        if values is not None:
+            self._close(doubtful[:, None] & _weaker(self._flows(values)))
+            better = self._turn(self._dive(self._program.run()))
+            if better <= cost:
+                return better
+        self._close(kept)
+        return self._dive(self._program.run())
+
+    def _solve_milp(self, doubtful: Bools) -> Floats | None:
+        milp = new_solver()
+        milp.setOptionValue("presolve", "on")
+        milp.setOptionValue("mip_max_nodes", MOST_NODES)
+        milp.setOptionValue("mip_rel_gap", 1e-5)
+        milp.passModel(self._program.solver.getLp())
+        for switch in np.flatnonzero(doubtful):
+            binary = milp.getNumCol()
+            milp.addVar(0, 1)
+            milp.changeColIntegrality(binary, highspy.HighsVarType.kInteger)
+            for side, sign in enumerate((-1.0, 1.0)):
+                own = self._chosen[(self._switch == switch) & (self._side == side)]
+                most = self._program.high[own].max()
+                weights = np.append(np.ones(len(own)), sign * most)
+                index = np.append(own, binary).astype(np.int32)
+                milp.addRow(-highspy.kHighsInf, most * side, len(index), index, weights)
+        milp.run()
+        solution = milp.getSolution()
+        return np.array(solution.col_value) if solution.value_valid else None
+
+
+def _weaker(flows: Floats) -> Bools:
+    return np.arange(2) == flows.argmin(axis=1)[:, None]

@@ -1,0 +1,83 @@
+"""Prices inside a cluster, and the bills that follow from them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from commonwatt.core.market.reactive import charges_alone, compensate_alone
+from commonwatt.core.model.arrays import Floats, Ints
+from commonwatt.core.model.case import Case
+from commonwatt.core.model.errors import InputError
+from commonwatt.core.model.plan import DayPlan
+from commonwatt.core.model.result import Bills
+from commonwatt.core.model.schedule import Schedule
+from commonwatt.core.planning.pool import Pool
+
+
+def cluster_price(pool: Pool, members: Ints, shadow_price: Floats | None) -> Floats:
+    """(T,) per kWh as sold, by the case's `pricing`. A member alone has no `shadow_price`."""
+    market = pool.case.settings.market
+    if market.pricing == "fixed":
+        if market.fixed_price is None:
+            raise InputError(
+                "Fixed pricing needs a price. Give --fixed-price, or fixed_price under [market] "
+                "in case.toml."
+            )
+        return np.full(len(pool.buy), market.fixed_price)
+    retailers = pool.retailer_of[members]
+    bid, ask = pool.buy[:, retailers] * pool.loss_factor, pool.sell[:, retailers]
+    if market.pricing == "mid-market" or shadow_price is None:
+        return (bid.mean(axis=1) + ask.mean(axis=1)) / 2
+    # Where nothing is traded, any price beyond the tariffs is a shadow price too.
+    lowest, highest = np.minimum(bid, ask).min(axis=1), np.maximum(bid, ask).max(axis=1)
+    return np.clip(shadow_price, lowest, highest)
+
+
+def priced_plan(case: Case, schedule: Schedule, price: Floats) -> DayPlan:
+    """A plan that restricts no one and trades no reactive energy."""
+    nothing, schedule = np.zeros(len(case.members)), compensate_alone(case, schedule)
+    return DayPlan(schedule, price, nothing, nothing, charges=charges_alone(case, schedule))
+
+
+def net_purchase_kwh(case: Case, schedule: Schedule) -> Floats:
+    """(T, N) bought from peers less sold to them, counted as sold."""
+    return schedule.peer_buy_kwh / case.settings.market.loss_factor - schedule.peer_sell_kwh
+
+
+def day_bills(case: Case, plan: DayPlan) -> Bills:
+    """What each member pays under one day's plan. `alone` is left at 0."""
+    return Bills(
+        retail=plan.schedule.retail_cost(case).sum(axis=0),
+        peer=(plan.price * net_purchase_kwh(case, plan.schedule)).sum(axis=0),
+        flexibility=-plan.compensation,
+        alone=np.zeros(len(case.members)),
+        charges=plan.charges,
+    )
+
+
+def guarantee(bills: Bills) -> tuple[Bills, float]:
+    """Make good any bill above `alone` out of the others' savings, and give the sum moved.
+
+    Shadow prices ensure this for a day. They do not across midnight, where sharing leaves other
+    amounts in the stores, nor where the rule of one direction per slot binds.
+    """
+    saving = bills.alone - bills.total
+    losses, gains = np.maximum(-saving, 0), np.maximum(saving, 0)
+    moved = float(min(losses.sum(), gains.sum()))
+    if moved == 0:
+        return bills, 0.0
+    transfer = moved * (gains / gains.sum() - losses / losses.sum())
+    return replace(bills, peer=bills.peer + transfer), moved
+
+
+def ev_break_even(case: Case, schedule: Schedule, bills: Bills) -> dict[str, object] | None:
+    """The fixed price at which the EV owners, together, pay what they would pay alone.
+
+    As in Hashemipour et al. 2021, Fig. 6. None where there are none, or they do not trade.
+    """
+    owners = sorted({case.index[session.member] for session in case.ev_sessions})
+    bought_kwh = net_purchase_kwh(case, schedule)[:, owners].sum()
+    if abs(bought_kwh) < 1e-6:
+        return None
+    room = (bills.alone - bills.total + bills.peer)[owners].sum()
+    return {"price": float(room / bought_kwh), "gain": "below" if bought_kwh > 0 else "above"}
