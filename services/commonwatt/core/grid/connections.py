@@ -1,0 +1,95 @@
+"""Where members are connected: their buses, and the terminals that share their power."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+
+import numpy as np
+from scipy import sparse
+
+from commonwatt.core.grid.circuit import Circuit, Sparse
+from commonwatt.core.grid.network import EARTH, NEUTRAL, PHASES, Network, Node, Phasors
+from commonwatt.core.model.errors import InputError
+from commonwatt.core.model.members import Member
+
+
+@dataclass(frozen=True, eq=False)
+class Connections:
+    buses: list[int]
+    """Each member's bus."""
+    terminals: list[tuple[Node, Node]]
+    share: Sparse
+    """(N, M) each member's share in each terminal; a plain array where it is small."""
+    fixed_kva: Phasors
+    """(M,) drawn by what the network's file keeps connected."""
+
+
+def return_node(circuit: Circuit, bus: int) -> Node:
+    """The bus's neutral wire where the network models one, or else earth."""
+    wire = (bus, NEUTRAL)
+    return wire if wire in circuit.index and not circuit.is_live(wire) else (bus, EARTH)
+
+
+def connect(network: Network, circuit: Circuit, members: Sequence[Member]) -> Connections:
+    """Raises an InputError that lists every member that cannot be connected."""
+    known = _bus_names(network)
+    columns: dict[tuple[Node, Node], int] = {}
+    buses, entries, problems = [], [], []
+    for row, member in enumerate(members):
+        try:
+            bus = _find_bus(network, known, member)
+            nodes = _phase_nodes(network, circuit, bus, member)
+        except InputError as error:
+            problems.append(f"members.csv: member {member.name!r} {error}")
+            continue
+        buses.append(bus)
+        for node in nodes:
+            column = columns.setdefault((node, return_node(circuit, bus)), len(columns))
+            entries.append((1 / len(nodes), row, column))
+    if problems:
+        raise InputError(*problems)
+    fixed = [load for load in network.loads if circuit.is_live(load.node)]
+    at = [columns.setdefault((load.node, load.return_node), len(columns)) for load in fixed]
+    fixed_kva = np.zeros(len(columns), dtype=np.complex128)
+    np.add.at(fixed_kva, np.array(at, dtype=np.int64), [load.kva for load in fixed])
+    values, rows, places = zip(*entries, strict=True)
+    share = sparse.csr_array((values, (rows, places)), shape=(len(members), len(columns)))
+    small = len(members) * len(columns) <= 100_000
+    return Connections(buses, list(columns), share.toarray() if small else share, fixed_kva)
+
+
+def _bus_names(network: Network) -> dict[str, int]:
+    exact = {bus.name: position for position, bus in enumerate(network.buses)}
+    folded = {name.strip().lower(): position for name, position in exact.items()}
+    return network.aliases | folded | exact
+
+
+def _find_bus(network: Network, known: dict[str, int], member: Member) -> int:
+    if not member.bus:
+        raise InputError(f"has no bus. Name one of {network.name} in the column `bus`.")
+    bus = known.get(member.bus, known.get(member.bus.strip().lower()))
+    if bus is None:
+        close = get_close_matches(member.bus, [bus.name for bus in network.buses], n=3, cutoff=0.5)
+        hint = f", such as {', '.join(map(repr, close))}" if close else ""
+        raise InputError(
+            f"is on bus {member.bus!r}, which {network.name} does not have. "
+            f"Give one of its buses{hint}."
+        )
+    return network.joined.get(bus, bus)
+
+
+def _phase_nodes(network: Network, circuit: Circuit, bus: int, member: Member) -> list[Node]:
+    live = {name: (bus, phase) for name, phase in zip("abc", PHASES, strict=True)}
+    live = {name: node for name, node in live.items() if circuit.is_live(node)}
+    if not live:
+        raise InputError(
+            f"is on bus {member.bus!r}, which is isolated: no source in {network.name} reaches it. "
+            "Close the switch or line to it, or give another bus."
+        )
+    nodes = [node for name, node in live.items() if name in member.phase]
+    if not nodes:
+        raise InputError(
+            f"is on phase {member.phase} of bus {member.bus!r}, which has only phase "
+            f"{' and '.join(live)} in {network.name}. Correct the column `phase`."
+        )
+    return nodes

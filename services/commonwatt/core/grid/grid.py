@@ -1,0 +1,172 @@
+"""A network with a case's members on it: power flows, limits and their sensitivities."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from commonwatt.core.grid.circuit import Circuit, Response
+from commonwatt.core.grid.connections import connect
+from commonwatt.core.grid.gauges import bus_probes, place_gauges, probe
+from commonwatt.core.grid.layout import Layout, lay_out
+from commonwatt.core.grid.limits import KINDS, Checks, Flow, Limits, judge
+from commonwatt.core.grid.network import Network, Phasors
+from commonwatt.core.grid.solver import per_power, terminal_voltages
+from commonwatt.core.grid.topology import bus_graph, find_feeders, skeleton
+from commonwatt.core.model.arrays import Bools, Floats, Ints
+from commonwatt.core.model.members import Member
+from commonwatt.core.model.settings import GridSettings
+
+ROWS_PER_GROUP = 24
+"""Of one kind of limit on one phase of one feeder, only this many worst rows are looked at."""
+ALIKE = 0.2
+"""A row whose sensitivities are within this share of a worse row's is left out."""
+SLOTS_AT_ONCE = 256
+
+
+class Grid:
+    """Unbalanced three-phase AC power flow, with members as constant-power loads.
+
+    Power is in kW and kvar, positive when drawn, in the order of `members`. A grid never changes
+    once it is built, so threads may share it, and it can be pickled.
+    """
+
+    def __init__(self, network: Network, members: Sequence[Member], settings: GridSettings) -> None:
+        self.settings = settings
+        self.notes = network.notes
+        circuit = Circuit(network)
+        self._connections = connect(network, circuit, members)
+        buses, sources = self._connections.buses, set(network.source_buses)
+        terminals = circuit.across(self._connections.terminals)
+        graph = bus_graph(network, circuit)
+        self.feeders, feeder_at = find_feeders(network, graph, buses)
+        self.feeder_of: Ints = np.array([feeder_at[bus] for bus in buses])
+        probes = probe(circuit, terminals)
+        near = skeleton(graph, bus_probes(network, circuit, probes), {*buses, *sources}, sources)
+        checked = [bus for bus in near if bus not in sources] or list(near)
+        self._gauges = place_gauges(network, circuit, checked, probes)
+        self._checks = Checks(self._gauges, settings, feeder_at)
+        self._impedance = Response(circuit, terminals, terminals)
+        self._readings = Response(circuit, self._gauges.readings, terminals)
+        self._layout = lay_out(network, near, buses)
+        node = {bus: position for position, bus in enumerate(near)}
+        voltages = self._gauges.gauges[self._gauges.parts["voltage"]]
+        self._gauge_node = np.array([node[gauge.buses[0]] for gauge in voltages])
+        idle = {bus: abs(circuit.idle_pu[row]) for (bus, _), row in reversed(circuit.index.items())}
+        self._idle_node_pu = np.array([idle[bus] for bus in near])
+
+    def flow(self, draw_kw: Floats, draw_kvar: Floats) -> Flow:
+        """The power flow of draws (T, N). A slot without a solution is a violation."""
+        values, volts, solved = self._solve(self._kva(draw_kw, draw_kvar))
+        return judge(self._checks, values, solved, np.abs(volts) @ self._connections.share.T)
+
+    def linearise(self, draw_kw: Floats, draw_kvar: Floats) -> Limits:
+        """The limits that draws (N,) break or nearly break, with their exact derivatives.
+
+        Where the power flow has no solution, they are those of the largest share of the draws that
+        has one, carried on in a straight line.
+        """
+        wanted = self._kva(draw_kw, draw_kvar)
+        kva, volts = self._solvable(wanted)
+        readings = self._readings.idle - self._readings.fall(np.conj(kva / volts))
+        excess = self._checks.excess(self._gauges.values(readings))[0]
+        rows = self._tightest(excess, at_least_one=kva is not wanted)
+        per_current = self._per_current(rows, readings[0])
+        kept = _distinct(per_current, self._checks.kind[rows])
+        rows = rows[kept]
+        slope = per_power(self._impedance, kva[0], volts[0], per_current[kept])
+        per_member = slope @ self._connections.share.T
+        kinds = list(KINDS)
+        return Limits(
+            excess=excess[rows] + (slope @ np.conj(wanted[0] - kva[0])).real,
+            per_kw=np.ascontiguousarray(per_member.real),
+            per_kvar=np.ascontiguousarray(per_member.imag),
+            kind=tuple(kinds[kind] for kind in self._checks.kind[rows]),
+            where=tuple(self._checks.where[row] for row in rows),
+            feeder=self._checks.feeder[rows],
+        )
+
+    def layout(self) -> Layout:
+        return self._layout
+
+    def node_v_pu(self, draw_kw: Floats, draw_kvar: Floats) -> tuple[Floats, Floats]:
+        """The lowest and the highest phase voltage at each of the layout's B nodes.
+
+        Each is (B,) for draws (N,) and (T, B) for draws (T, N), and NaN without a solution. A
+        source shows its voltage without load.
+        """
+        values, _, solved = self._solve(self._kva(draw_kw, draw_kvar))
+        nodes, starts = np.unique(self._gauge_node, return_index=True)
+        voltages = values[:, self._gauges.parts["voltage"]]
+        low, high = np.tile(self._idle_node_pu, (2, len(values), 1))
+        low[:, nodes] = np.minimum.reduceat(voltages, starts, axis=1)
+        high[:, nodes] = np.maximum.reduceat(voltages, starts, axis=1)
+        low[~solved] = high[~solved] = np.nan
+        return (low[0], high[0]) if np.ndim(draw_kw) == 1 else (low, high)
+
+    def _kva(self, draw_kw: Floats, draw_kvar: Floats) -> Phasors:
+        """(T, M) drawn at the terminals."""
+        share = self._connections.share
+        kva = np.atleast_2d(draw_kw) @ share + 1j * (np.atleast_2d(draw_kvar) @ share)
+        return kva + self._connections.fixed_kva
+
+    def _solve(self, kva: Phasors) -> tuple[Floats, Phasors, Bools]:
+        if len(kva) > SLOTS_AT_ONCE:
+            starts = range(0, len(kva), SLOTS_AT_ONCE)
+            parts = [self._solve(kva[start : start + SLOTS_AT_ONCE]) for start in starts]
+            values, volts, solved = map(np.concatenate, zip(*parts, strict=True))
+            return values, volts, solved
+        volts, solved = terminal_voltages(self._impedance, kva)
+        currents = np.conj(np.where(solved[:, None], kva, 0) / volts)
+        readings = self._readings.idle - self._readings.fall(currents)
+        return self._gauges.values(readings), volts, solved
+
+    def _solvable(self, kva: Phasors) -> tuple[Phasors, Phasors]:
+        """(1, M) the power or else the largest share of it that has a solution, and its voltages."""
+        volts, solved = terminal_voltages(self._impedance, kva)
+        if solved[0]:
+            return kva, volts
+        shares = np.append(0.75 ** np.arange(1, 30), 0.0)[:, None] * np.nan_to_num(kva)
+        volts, solved = terminal_voltages(self._impedance, shares)
+        first = [int(solved.argmax())]
+        return shares[first], volts[first]
+
+    def _tightest(self, excess: Floats, at_least_one: bool) -> Ints:
+        """The rows that are broken or nearly so, the worst first."""
+        rows = np.flatnonzero(excess > -self._checks.near)
+        if at_least_one and not len(rows):
+            return np.array([excess.argmax()])
+        rows = rows[np.lexsort((-excess[rows], self._checks.group[rows]))]
+        groups = self._checks.group[rows]
+        rows = rows[np.arange(len(rows)) - np.searchsorted(groups, groups) < ROWS_PER_GROUP]
+        return rows[np.argsort(-excess[rows], kind="stable")]
+
+    def _per_current(self, rows: Ints, readings: Phasors) -> Phasors:
+        """(K, M) such that the rows' excess changes by `Re(this @ d_current)`."""
+
+        def of_size(gauges: Ints) -> Phasors:
+            return -np.exp(-1j * np.angle(readings[gauges]))[:, None] * self._readings.of(gauges)
+
+        gauges, parts = self._checks.gauge[rows], self._gauges.parts
+        slope = of_size(gauges)
+        ratios = (gauges >= parts["unbalance"].start) & (gauges < parts["unbalance"].stop)
+        if ratios.any():
+            below = gauges[ratios] - parts["unbalance"].start + parts["positive"].start
+            negative, positive = np.abs(readings[[gauges[ratios], below]])[:, :, None]
+            slope[ratios] = (slope[ratios] - negative / positive * of_size(below)) / positive
+        return slope * self._checks.weight[rows, None]
+
+
+def _distinct(slopes: Phasors, kinds: Ints) -> Ints:
+    """The rows that are unlike every earlier row of their kind that is kept."""
+    flat = np.ascontiguousarray(slopes).view(np.float64)
+    products = flat @ flat.T
+    squares = products.diagonal()
+    left = np.ones(len(slopes), dtype=np.bool_)
+    kept = []
+    while left.any():
+        row = int(left.argmax())
+        kept.append(row)
+        apart = squares[row] + squares - 2 * products[row]
+        left &= (apart > ALIKE**2 * squares[row]) | (kinds != kinds[row])
+        left[row] = False
+    return np.array(kept, dtype=np.int64)

@@ -1,0 +1,138 @@
+"""The case's limits on the gauges, and what a power flow and its linearisation say of them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from commonwatt.core.grid.gauges import Gauges
+from commonwatt.core.model.arrays import Bools, Floats, Ints
+from commonwatt.core.model.result import GridTrace
+from commonwatt.core.model.settings import GridSettings
+
+TOLERANCE = 1e-4
+"""An excess up to this is no violation: 1e-4 pu, 0.1% of a rating, 0.001 points of unbalance."""
+NO_SOLUTION_EXCESS = 1.0
+
+
+class Kind(NamedTuple):
+    part: str
+    """The gauges that it limits."""
+    weight: float
+    """Excess per unit of reading; negative for a lower limit."""
+    unit: float
+    """What users read per unit of reading: per unit for voltages, per cent for the rest."""
+    near: float
+    """Within this much excess of the limit, a row is nearly broken."""
+
+
+KINDS = {
+    "overvoltage": Kind("voltage", 1.0, 1.0, 0.01),
+    "undervoltage": Kind("voltage", -1.0, 1.0, 0.01),
+    "unbalance": Kind("unbalance", 10.0, 100.0, 0.02),
+    "line": Kind("line", 0.1, 100.0, 0.01),
+    "transformer": Kind("transformer", 0.1, 100.0, 0.01),
+}
+
+
+def stated_limits(settings: GridSettings) -> dict[str, float]:
+    """Each kind's limit in the users' units; infinite where the case sets none."""
+    return {
+        "overvoltage": settings.v_max_pu,
+        "undervoltage": settings.v_min_pu,
+        "unbalance": settings.unbalance_max_percent or np.inf,
+        "line": settings.line_max_percent,
+        "transformer": settings.transformer_max_percent,
+    }
+
+
+class Checks:
+    """One row for each limit on each gauge, in the order of `KINDS`."""
+
+    def __init__(self, gauges: Gauges, settings: GridSettings, feeder_at: dict[int, int]) -> None:
+        spans = [gauges.parts[kind.part] for kind in KINDS.values()]
+        counts = np.array([span.stop - span.start for span in spans])
+        self.gauge: Ints = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+        self.kind: Ints = np.repeat(np.arange(len(KINDS)), counts)
+        self.weight, self.unit, self.near = np.array([k[1:] for k in KINDS.values()])[self.kind].T
+        self.limit = np.array(list(stated_limits(settings).values()))[self.kind]
+        self.where = [gauges.gauges[gauge].where for gauge in self.gauge]
+        self.feeder: Ints = np.array(
+            [_feeder(gauges.gauges[gauge].buses, feeder_at) for gauge in self.gauge], dtype=np.int64
+        )
+        self.feeder[self.kind == list(KINDS).index("transformer")] = -1
+        phase = np.array([min(gauges.gauges[gauge].phase, 4) for gauge in self.gauge], np.int64)
+        self.group: Ints = ((self.feeder + 1) * len(KINDS) + self.kind) * 5 + phase
+        self._present = np.flatnonzero(counts)
+        self._starts = (np.cumsum(counts) - counts)[self._present]
+        self._sign = np.sign(self.weight)
+
+    def excess(self, values: Floats) -> Floats:
+        """(T, rows) how far past its limit each row is; negative inside it."""
+        return (values[:, self.gauge] - self.limit / self.unit) * self.weight
+
+    def extremes(self, values: Floats) -> tuple[Floats, Floats]:
+        """Each kind's worst value in the users' units, and its excess, both (kinds, T)."""
+        worst, excess = np.zeros((2, len(KINDS), len(values)))
+        if len(first := self._starts):
+            signed = np.maximum.reduceat(values[:, self.gauge] * self._sign, first, axis=1)
+            found = np.abs(signed) * self.unit[first]
+            worst[self._present] = found.T
+            past = (found - self.limit[first]) * (self.weight[first] / self.unit[first])
+            excess[self._present] = past.T
+        return worst, excess
+
+
+def _feeder(buses: tuple[int, ...], feeder_at: dict[int, int]) -> int:
+    return next((feeder_at[bus] for bus in reversed(buses) if bus in feeder_at), -1)
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """The power flow of T slots."""
+
+    trace: GridTrace
+    violated: Bools
+    """(T,) past a limit by more than `TOLERANCE`, or without a solution."""
+    excess: Floats
+    """(T,) of the worst limit; 0 inside all limits, and 1 where there is no solution."""
+    member_v_pu: Floats
+    """(T, N) the mean over a member's phases; NaN where there is no solution."""
+    _checks: Checks
+    _values: Floats
+
+    def worst(self, slot: int) -> tuple[str, str, float, float]:
+        """The kind, place, value and limit of the slot's worst limit, in pu or per cent."""
+        if not self.trace.converged[slot] or not len(self._checks.gauge):
+            return "no_solution", "the whole network", 0.0, 0.0
+        checks = self._checks
+        row = int(checks.excess(self._values[[slot]]).argmax())
+        value = float(self._values[slot, checks.gauge[row]] * checks.unit[row])
+        return list(KINDS)[checks.kind[row]], checks.where[row], value, float(checks.limit[row])
+
+
+def judge(checks: Checks, values: Floats, solved: Bools, member_v_pu: Floats) -> Flow:
+    worst, past = checks.extremes(values)
+    if not solved.all():
+        worst[:, ~solved], past[:, ~solved], member_v_pu[~solved] = np.nan, 0.0, np.nan
+    broken = dict(zip(KINDS, past > TOLERANCE, strict=True)) | {"no_solution": ~solved}
+    highest, lowest, unbalance, line, transformer = worst
+    trace = GridTrace(lowest, highest, unbalance, line, transformer, solved, broken)
+    excess = np.where(solved, past.max(axis=0, initial=0.0), NO_SOLUTION_EXCESS)
+    return Flow(trace, excess > TOLERANCE, excess, member_v_pu, checks, values)
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """K broken or nearly broken limits as `excess + per_kw @ d_kw + per_kvar @ d_kvar <= 0`.
+
+    `d_kw` and `d_kvar` (N,) are changes in what the members draw. The worst row comes first.
+    """
+
+    excess: Floats
+    per_kw: Floats
+    per_kvar: Floats
+    kind: tuple[str, ...]
+    where: tuple[str, ...]
+    feeder: Ints
+    """(K,) -1 for equipment that feeders share."""

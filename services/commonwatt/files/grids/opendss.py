@@ -1,0 +1,195 @@
+"""Reads an OpenDSS circuit, taking each element's admittance matrix from OpenDSS itself."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from commonwatt.core.grid.network import EARTH, Bus, Element, Load, Network, Node, Phasors
+from commonwatt.core.model.arrays import Floats
+from commonwatt.core.model.errors import InputError
+from commonwatt.files.grids.dss_script import run_script
+from commonwatt.files.grids.reading import Reading, listed
+
+_PASSIVE = {"reactor", "capacitor", "fault", "gictransformer"}
+_TRANSFORMERS = {"transformer", "autotrans"}
+_GENERATORS = {"generator", "pvsystem", "storage", "isource", "indmach012", "windgen", "vccs"}
+_OBSERVERS = {"monitor", "energymeter", "sensor", "fmonitor"}
+_PROTECTION = {"fuse", "relay", "recloser"}
+_DEFAULT_AMPS = 400.0
+
+
+def read_opendss(path: Path, reading: Reading) -> Network:
+    import opendssdirect
+
+    engine, notes = run_script(path)
+    try:
+        with TemporaryDirectory() as scratch:
+            engine.Basic.DataPath(scratch)
+            _settle(engine, path, reading)
+        return _Circuit(engine, path, notes).network()
+    except opendssdirect.DSSException as error:
+        reason = " ".join(str(error.args[-1]).split())
+        raise InputError(f"{path}: OpenDSS cannot use the circuit: {reason}") from None
+    finally:
+        engine.Basic.ClearAll()
+
+
+def _settle(engine: Any, path: Path, reading: Reading) -> None:
+    """Let OpenDSS move taps and switches, and apply its load models, for the loads asked for."""
+    command = engine.Text.Command
+    if reading.source_pu is not None:
+        command(f"edit vsource.source pu={reading.source_pu}")
+    if engine.Loads.Count() and reading.loads == "none":
+        command("batchedit load..* enabled=no")
+    if engine.Loads.Count() and reading.loads == "constant":
+        command("batchedit load..* model=1 vlowpu=0.01 vminpu=0.02 vmaxpu=10")
+    command("makebuslist")
+    if not all(bus.base_v for bus in _buses(engine)):
+        command(f"set voltagebases={_voltage_levels(engine)}")
+        command("calcvoltagebases")
+    command("set tolerance=1e-9 maxiterations=300 maxcontroliter=200")
+    engine.Solution.SolveSnap()
+    if not engine.Solution.Converged():
+        command("set tolerance=1e-5")
+        engine.Solution.SolveSnap()
+    if not engine.Solution.Converged():
+        raise InputError(
+            f"{path}: the power flow has no solution with the file's own loads and generators. "
+            "Check their sizes and the lines' units."
+        )
+
+
+def _buses(engine: Any) -> Iterator[Bus]:
+    for position, name in enumerate(engine.Circuit.AllBusNames()):
+        engine.Circuit.SetActiveBusi(position)
+        place = (engine.Bus.X(), engine.Bus.Y()) if engine.Bus.Coorddefined() else None
+        yield Bus(name, engine.Bus.kVBase() * 1000, place)
+
+
+def _voltage_levels(engine: Any) -> list[float]:
+    """Nominal kV between phases, for a file that states none: its sources' and windings'."""
+    levels = set(engine.Settings.VoltageBases()) if any(b.base_v for b in _buses(engine)) else set()
+    for source in engine.Vsources:
+        levels.add(source.BasekV() * (3**0.5 if source.Phases() == 1 else 1))
+    for transformer in engine.Transformers:
+        single = engine.CktElement.NumPhases() == 1
+        for winding in range(1, transformer.NumWindings() + 1):
+            transformer.Wdg(winding)
+            levels.add(transformer.kV() * (3**0.5 if single and not transformer.IsDelta() else 1))
+    return sorted(map(float, levels))
+
+
+def _phasors(pairs: Any) -> Phasors:
+    return np.asarray(pairs, dtype=np.float64).view(np.complex128)
+
+
+class _Circuit:
+    """Collects the elements of a solved circuit. Methods read OpenDSS's active element."""
+
+    def __init__(self, engine: Any, path: Path, notes: list[str]) -> None:
+        self.engine, self.active, self.path, self.notes = engine, engine.CktElement, path, notes
+        self.buses = tuple(_buses(engine))
+        self.position = {bus.name: position for position, bus in enumerate(self.buses)}
+        self.elements: list[Element] = []
+        self.loads: list[Load] = []
+        self.named: dict[str, list[str]] = {"unrated": [], "fixed": [], "held": [], "unknown": []}
+        self.rated_codes = {code.Name() for code in engine.LineCodes if self._states_rating()}
+
+    def network(self) -> Network:
+        for full_name in self.engine.Circuit.AllElementNames():
+            family, name = full_name.split(".", 1)
+            if family.lower() not in _OBSERVERS:
+                self.engine.Circuit.SetActiveElement(full_name)
+                if self.active.Enabled():
+                    self._add(family.lower(), name, full_name)
+        if self.named["unknown"]:
+            raise InputError(
+                f"{self.path}: not supported: {listed(self.named['unknown'])}. "
+                "Disable them, or put a generator or a load in their place."
+            )
+        remarks = {
+            "unrated": "no rating is stated (normamps), so loading is not checked on",
+            "fixed": "these keep the output that the file gives them:",
+            "held": "these controls stay where OpenDSS settles them, and do not act again:",
+        }
+        for key, remark in remarks.items():
+            if self.named[key]:
+                self.notes.append(f"{self.path.name}: {remark} {listed(self.named[key])}.")
+        elements, loads = tuple(self.elements), tuple(self.loads)
+        return Network(self.path.name, self.buses, elements, loads, notes=tuple(self.notes))
+
+    def _add(self, family: str, name: str, full_name: str) -> None:
+        if family == "line":
+            nodes, admittance = self._matrix()
+            self.engine.Lines.Name(name)
+            rating = self._line_rating(full_name, len(nodes))
+            kind: Any = "switch" if self.engine.Lines.IsSwitch() else "line"
+            self.elements.append(Element(name, kind, nodes, admittance, rating))
+        elif family in _TRANSFORMERS:
+            rating = self._transformer_rating(name) if family == "transformer" else None
+            self.elements.append(Element(name, "transformer", *self._matrix(), rating))
+        elif family in _PASSIVE:
+            self.elements.append(Element(name, "shunt", *self._matrix()))
+        elif family == "vsource":
+            nodes, admittance = self._matrix()
+            norton = admittance @ _phasors(self.active.Voltages()) - _phasors(
+                self.active.Currents()
+            )
+            self.elements.append(Element(name, "source", nodes, admittance, injected_a=norton))
+        elif family == "load" or family in _GENERATORS:
+            self.loads += self._powers()
+            self.named["fixed"] += [full_name] * (family != "load")
+        elif family.endswith(("control", "controller", "dispatcher")) or family in _PROTECTION:
+            self.named["held"].append(full_name)
+        else:
+            self.named["unknown"].append(full_name)
+
+    def _nodes(self) -> tuple[Node, ...]:
+        buses = [self.position[name.split(".")[0].lower()] for name in self.active.BusNames()]
+        conductors = self.active.NodeOrder()
+        each = len(conductors) // len(buses)
+        return tuple((buses[k // each], int(wire)) for k, wire in enumerate(conductors))
+
+    def _matrix(self) -> tuple[tuple[Node, ...], Phasors]:
+        nodes = self._nodes()
+        return nodes, _phasors(self.active.YPrim()).reshape(len(nodes), len(nodes)).T
+
+    def _powers(self) -> list[Load]:
+        """What the element draws in OpenDSS's solution, from each conductor to its last."""
+        nodes = self._nodes()
+        volts, amps = _phasors(self.active.Voltages()), _phasors(self.active.Currents())
+        back, back_v = nodes[-1], volts[-1]
+        if abs(amps.sum()) > 1e-6 * np.abs(amps).max():
+            back, back_v = (back[0], EARTH), 0
+        kva = (volts - back_v) * amps.conj() / 1000
+        return [Load(node, back, power) for node, power in zip(nodes, kva, strict=True) if power]
+
+    def _states_rating(self) -> bool:
+        stated = {key.lower() for key in json.loads(self.engine.Element.ToJSON())}
+        return "normamps" in stated
+
+    def _line_rating(self, full_name: str, conductors: int) -> Floats | None:
+        """OpenDSS gives 400 A to a line that states no rating, and that is no limit to trade by."""
+        amps, lines = self.active.NormalAmps(), self.engine.Lines
+        stated = amps != _DEFAULT_AMPS or lines.LineCode() in self.rated_codes or lines.Geometry()
+        if amps > 0 and (stated or self._states_rating()):
+            return np.full(conductors, amps)
+        self.named["unrated"] += [full_name] * (not lines.IsSwitch())
+        return None
+
+    def _transformer_rating(self, name: str) -> Floats:
+        """The current at each winding's nameplate kVA, on its phase conductors."""
+        transformer = self.engine.Transformers
+        transformer.Name(name)
+        phases = self.active.NumPhases()
+        rating = np.zeros((transformer.NumWindings(), self.active.NumConductors()))
+        for winding, row in enumerate(rating, start=1):
+            transformer.Wdg(winding)
+            row[:phases] = (
+                transformer.kVA() / transformer.kV() / {1: 1, 2: 2 / 3**0.5}.get(phases, 3**0.5)
+            )
+        return rating.ravel()

@@ -1,0 +1,15 @@
+"""What the readers of all grid formats share."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+
+class Reading(NamedTuple):
+    loads: Literal["file", "constant", "none"] = "file"
+    """The file's loads as it models them, as constant powers, or left out for members."""
+    source_pu: float | None = None
+
+
+def listed(names: Sequence[str], most: int = 5) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
