@@ -37,14 +37,15 @@ def comparison_rows(summaries: Mapping[str, dict[str, Any]]) -> list[dict[str, A
     `saving_kept` is the share of the saving of `all` that a mode keeps before any payment by the
     DSO, which would hide what its limits cost.
     """
-    best = _market_saving(summaries["all"]) if "all" in summaries else 0.0
+    best = market_saving(summaries["all"]) if "all" in summaries else 0.0
     rows = []
     for mode, summary in summaries.items():
-        kept = share(_market_saving(summary), best)
+        kept = share(market_saving(summary), best)
         figures = summary | (summary["grid"] or {}) | {"saving_kept": kept}
         rows.append({"mode": mode} | {name: figures.get(name) for name in COLUMNS})
     return rows
 
 
-def _market_saving(summary: dict[str, Any]) -> float:
+def market_saving(summary: dict[str, Any]) -> float:
+    """What members save before any payment by the DSO."""
     return summary["saving"] - summary["flexibility_paid"]

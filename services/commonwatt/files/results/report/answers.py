@@ -1,0 +1,151 @@
+"""The four questions that a report opens with, answered in plain words."""
+
+from typing import Any
+
+import numpy as np
+
+from commonwatt.core.model.indicators import NOTICEABLE
+from commonwatt.core.model.result import Result
+from commonwatt.files.results.report.blocks import Answer, Tone
+from commonwatt.files.results.report.words import (
+    LIMITS,
+    amount,
+    count,
+    energy,
+    listed,
+    money,
+    percent,
+)
+
+SAVED = "What did we save?"
+GAINED = "Who gained?"
+HELD = "Did the grid hold?"
+PAID = "What did the DSO pay?"
+
+
+def answers(result: Result, summary: dict[str, Any]) -> list[Answer]:
+    return [question(result, summary) for question in (saved, gained, held, paid)]
+
+
+def remedy(result: Result) -> str:
+    """What `Result.grid_before` is without."""
+    return "restrictions" if result.flexibility is None else "flexibility"
+
+
+def saved(result: Result, summary: dict[str, Any]) -> Answer:
+    currency, saving = summary["currency"], summary["saving"]
+    total, alone = (money(summary[name], currency) for name in ("total_cost", "alone_cost"))
+    sentences = [f"Members' bills came to {total}, against {alone} with no market"]
+    if summary["saving_share"] is not None and abs(saving) >= NOTICEABLE:
+        direction = "less" if saving > 0 else "more"
+        sentences[0] += f": {percent(abs(summary['saving_share']))} {direction}"
+    sentences[0] += "."
+    if summary["shared_kwh"] > 0:
+        sentences.append(f"Neighbours sold each other {energy(summary['shared_kwh'])}.")
+    if summary["flexibility_paid"] >= NOTICEABLE:
+        sentences.append(
+            f"The bills include {money(summary['flexibility_paid'], currency)} from the DSO."
+        )
+    if abs(saving) < NOTICEABLE:
+        return Answer(SAVED, "Nothing", sentences)
+    if saving < 0:
+        return Answer(SAVED, f"It cost {money(-saving, currency)} more", sentences, "bad")
+    return Answer(SAVED, money(saving, currency), sentences, "good")
+
+
+def gained(result: Result, summary: dict[str, Any]) -> Answer:
+    currency, members = summary["currency"], summary["members"]
+    winners, losers = summary["members_better_off"], summary["members_worse_off"]
+    saving = result.bills.alone - result.bills.total
+    best, worst = (result.case.names[int(pick(saving))] for pick in (np.argmax, np.argmin))
+    sentences = []
+    if winners:
+        median = money(summary["saving_per_member"]["median"], currency)
+        sentences.append(f"{best} gained most, {money(saving.max(), currency)}.")
+        sentences.append(f"The median saving was {median}.")
+    if losers:
+        sentences.append(
+            f"{count(losers, 'member')} paid more than with no market; "
+            f"{worst} lost most, {money(-saving.min(), currency)}."
+        )
+    else:
+        sentences.append("No one paid more than with no market.")
+    headline = f"{winners:,} of {count(members, 'member')}" if winners else "No one"
+    tone: Tone = "bad" if losers else "good" if winners else "plain"
+    return Answer(GAINED, headline, sentences, tone)
+
+
+def held(result: Result, summary: dict[str, Any]) -> Answer:
+    grid, before = summary["grid"], summary["grid_before"]
+    if grid is None:
+        reason = "No power flow was run." if result.case.settings.grid else "The case has no grid."
+        return Answer(HELD, "Not checked", [reason])
+    broken, slots = grid["violated_slots"], summary["slots"]
+    sentences = [_broken_limits(grid)] if broken else []
+    if grid["v_min_pu"] is not None:
+        limits = result.case.settings.grid
+        sentences.append(
+            f"Voltage ran from {grid['v_min_pu']:.3f} to {grid['v_max_pu']:.3f} pu"
+            + (f"; the limits are {limits.v_min_pu:g} and {limits.v_max_pu:g}." if limits else ".")
+        )
+    if before and before["violated_slots"] != broken:
+        slots_before = count(before["violated_slots"], "slot")
+        sentences.append(f"Without {remedy(result)}, {slots_before} would have broken a limit.")
+    if backstop := _backstop_kwh(result, summary):
+        sentences.append(
+            f"The DSO's backstop, {energy(backstop)}, is not in the metered schedule, "
+            "so these figures show the grid without it."
+        )
+    if broken:
+        return Answer(HELD, f"Not in {broken:,} of {count(slots, 'slot')}", sentences, "bad")
+    return Answer(HELD, "Yes, in every slot", sentences, "good")
+
+
+def paid(result: Result, summary: dict[str, Any]) -> Answer:
+    currency, to_members = summary["currency"], summary["flexibility_paid"]
+    backstop_cost = amount(summary.get("backstop_cost"))
+    backstop_kwh = _backstop_kwh(result, summary)
+    sentences = []
+    if receivers := int((result.bills.flexibility < 0).sum()):
+        sentences.append(f"{money(to_members, currency)} went to {count(receivers, 'member')}.")
+    if result.flexibility:
+        provided = sum(row.provided_kwh for row in result.flexibility)
+        bought = energy(amount(summary.get("flexibility_kwh", provided)))
+        sentences.append(f"It bought {bought} in {count(len(result.flexibility), 'auction')}.")
+    if (opportunity := summary.get("opportunity_cost")) is not None:
+        sentences.append(
+            f"Planning within the grid's limits cost members {money(opportunity, currency)}: "
+            "the least that the DSO must pay for it."
+        )
+    if backstop_kwh:
+        price = f", at {money(backstop_cost, currency)}" if backstop_cost else ""
+        sentences.append(f"Its backstop had to cover {energy(backstop_kwh)} more{price}.")
+    total = to_members + backstop_cost
+    headline = money(total, currency) if total > 0 else "Nothing"
+    return Answer(PAID, headline, sentences or ["The network operator bought no flexibility."])
+
+
+def cautions(summary: dict[str, Any]) -> list[str]:
+    """What a reader should know before trusting the figures."""
+    found = []
+    if estimated := amount(summary.get("estimated_readings")):
+        found.append(f"{count(estimated, 'meter reading')} did not arrive and had to be estimated.")
+    if missed := amount(summary.get("missed_deadlines")):
+        found.append(f"The market missed {count(missed, 'deadline')}, and took the safe outcome.")
+    if uncured := amount(summary.get("uncured")):
+        found.append(f"{count(uncured, 'violation')} of the grid's limits could not be cured.")
+    return found + summary["warnings"]
+
+
+def _broken_limits(grid: dict[str, Any]) -> str:
+    kinds = [
+        f"{words} in {count(slots, 'slot')}"
+        for kind, words in LIMITS.items()
+        if (slots := grid.get(f"{kind}_slots"))
+    ]
+    return f"Limits broke on {count(grid['violated_days'], 'day')}: {listed(kinds)}."
+
+
+def _backstop_kwh(result: Result, summary: dict[str, Any]) -> float:
+    auctioned = sum(row.backstop_kwh for row in result.flexibility or ())
+    return amount(summary.get("backstop_kwh", auctioned))

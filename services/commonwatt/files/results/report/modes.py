@@ -1,0 +1,172 @@
+"""The answers and pictures that compare modes, and the studies beside them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from commonwatt.core.model.indicators import NOTICEABLE
+from commonwatt.core.model.result import Result
+from commonwatt.core.model.study import Study
+from commonwatt.files.results.comparison import market_saving
+from commonwatt.files.results.report.answers import answers
+from commonwatt.files.results.report.blocks import Answer, Block, Chart, Table
+from commonwatt.files.results.report.figures import indicator_table
+from commonwatt.files.results.report.plots import (
+    AMBER,
+    BLUE,
+    GREEN,
+    PALETTE,
+    Timeline,
+    Trace,
+    label,
+    limit,
+    named_axis,
+    values,
+)
+from commonwatt.files.results.report.words import MODES, cell, count, listed, money
+from commonwatt.files.results.summary import plain
+
+Summaries = Mapping[str, dict[str, Any]]
+
+
+def leading_mode(summaries: Summaries) -> str:
+    """The mode that saves most among those that break the grid's limits least."""
+    fewest = min(map(_violated, summaries.values()))
+    safest = [mode for mode, summary in summaries.items() if _violated(summary) == fewest]
+    return max(safest, key=lambda mode: round(market_saving(summaries[mode]), 2))
+
+
+def lead_sentence(summaries: Summaries) -> str:
+    mode = leading_mode(summaries)
+    summary = summaries[mode]
+    meaning = MODES.get(summary["settings"].get("sharing"))
+    if summary["grid"] is None:
+        reason = "it saves most"
+    elif _violated(summary):
+        reason = "it breaks the grid's limits least"
+    else:
+        reason = "it saves most while keeping the grid in limits"
+    return f"The answers are for “{mode}”{f' ({meaning})' if meaning else ''}, because {reason}."
+
+
+def mode_answers(results: Mapping[str, Result], summaries: Summaries) -> list[Answer]:
+    """The leading mode's answers, each with a word on the other modes."""
+    lead = leading_mode(summaries)
+    currency = summaries[lead]["currency"]
+    others = {mode: summary for mode, summary in summaries.items() if mode != lead}
+
+    def amounts(name: str) -> list[str]:
+        figures = {mode: summary[name] for mode, summary in others.items()}
+        return [
+            f"{money(v, currency)} in “{m}”" for m, v in figures.items() if abs(v) >= NOTICEABLE
+        ]
+
+    losers = [f"{n} in “{m}”" for m, s in others.items() if (n := s["members_worse_off"])]
+    broken = [f"{count(n, 'slot')} in “{m}”" for m, s in others.items() if (n := _violated(s))]
+    asides = [
+        ("Other modes save", amounts("saving")),
+        ("Members worse off in other modes:", losers),
+        ("Other modes break a limit:", broken),
+        ("In other modes it pays", amounts("flexibility_paid")),
+    ]
+    return [
+        replace(answer, sentences=[*answer.sentences, f"{opening} {listed(items)}."])
+        if items
+        else answer
+        for answer, (opening, items) in zip(
+            answers(results[lead], summaries[lead]), asides, strict=True
+        )
+    ]
+
+
+def mode_blocks(results: Mapping[str, Result], summaries: Summaries) -> list[Block]:
+    currency = next(iter(summaries.values()))["currency"]
+    savings = [("On energy", [market_saving(s) for s in summaries.values()], GREEN)]
+    if any(paid := [s["flexibility_paid"] for s in summaries.values()]):
+        savings.append(("Paid by the DSO", paid, AMBER))
+    peaks = [
+        (name, [summary[key] for summary in summaries.values()], colour)
+        for name, key, colour in (
+            ("Mean daily peak", "mean_peak_kw", BLUE),
+            ("Highest peak", "highest_peak_kw", AMBER),
+        )
+    ]
+    modes = list(summaries)
+    return [
+        indicator_table(summaries),
+        _bars("Saving by mode", "Against no market.", modes, savings, currency, "relative"),
+        _bars("Peaks by mode", "Bought from retailers at once.", modes, peaks, "kW", "group"),
+        *_voltages(results),
+    ]
+
+
+def study_blocks(study: Study) -> list[Block]:
+    rows = plain(list(map(list, study.rows)))
+    cells = [[cell(value) for value in row] for row in rows]
+    if study.chart is None or not rows:
+        return [Table(study.title, study.note, list(study.columns), cells)]
+    axis: dict[str, Any] = {"title": {"text": label(study.columns[0])}}
+    across = [row[0] for row in rows]
+    if study.chart == "bar" or any(isinstance(value, str) for value in across):
+        across, axis["type"] = [label(row[0]) for row in cells], "category"
+    traces: list[Trace] = [
+        {
+            "type": "bar" if study.chart == "bar" else "scatter",
+            "name": label(name),
+            "x": across,
+            "y": [row[list(study.columns).index(name)] for row in rows],
+            "marker": {"color": PALETTE[number % len(PALETTE)]},
+        }
+        for number, name in enumerate(study.plotted or study.columns[1:])
+    ]
+    layout = {"xaxis": axis, "yaxis": {"title": {"text": label(study.unit)}}, "showlegend": True}
+    chart = Chart(study.title, study.note, traces, layout | {"barmode": "group"})
+    return [chart, Table("", "", list(study.columns), cells)]
+
+
+def _violated(summary: dict[str, Any]) -> int:
+    return summary["grid"]["violated_slots"] if summary["grid"] else 0
+
+
+def _bars(
+    title: str,
+    caption: str,
+    modes: list[str],
+    series: list[tuple[str, list[float], str]],
+    unit: str,
+    barmode: str,
+) -> Chart:
+    shape = {"type": "bar", "orientation": "h", "y": list(range(len(modes)))}
+    shape["hovertemplate"] = "%{x:,.2f}"
+    traces = [
+        {"name": name, "x": values(amounts), "marker": {"color": colour}, **shape}
+        for name, amounts, colour in series
+    ]
+    layout = {
+        "height": 110 + 36 * len(modes),
+        "xaxis": {"title": {"text": label(unit)}, "showgrid": True},
+        "yaxis": named_axis(modes),
+        "barmode": barmode,
+    }
+    return Chart(title, caption, traces, layout)
+
+
+def _voltages(results: Mapping[str, Result]) -> list[Block]:
+    case = next(iter(results.values())).case
+    timeline = Timeline.of(case, 150)
+    traces = []
+    for number, (mode, result) in enumerate(results.items()):
+        if result.grid is None:
+            continue
+        name, colour = label(mode), PALETTE[number % len(PALETTE)]
+        high = timeline.gather(result.grid.v_max_pu, np.fmax)
+        low = timeline.gather(result.grid.v_min_pu, np.fmin)
+        traces.append(timeline.line(name, high, colour, legendgroup=name))
+        traces.append(timeline.line(name, low, colour, legendgroup=name, showlegend=False))
+    limits = case.settings.grid
+    shapes = [limit(limits.v_min_pu), limit(limits.v_max_pu)] if limits else []
+    caption = f"The highest and lowest in each {timeline.step}. Dashed lines are the limits."
+    layout = timeline.layout("pu", shapes=shapes, height=380)
+    return [Chart("Voltage by mode", caption, traces, layout)] if traces else []

@@ -1,0 +1,110 @@
+"""Putting a report's parts in order, and into one HTML file."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from plotly.offline import get_plotlyjs
+
+from commonwatt.core.model.case import Case
+from commonwatt.core.model.result import Result
+from commonwatt.core.model.study import Study
+from commonwatt.files.results.report.answers import answers, cautions
+from commonwatt.files.results.report.blocks import Section
+from commonwatt.files.results.report.energy import energy_blocks
+from commonwatt.files.results.report.figures import indicator_table, record_table
+from commonwatt.files.results.report.grid import grid_blocks
+from commonwatt.files.results.report.members import member_blocks
+from commonwatt.files.results.report.modes import (
+    lead_sentence,
+    leading_mode,
+    mode_answers,
+    mode_blocks,
+    study_blocks,
+)
+from commonwatt.files.results.report.plots import chart_zone
+from commonwatt.files.results.report.words import MODES, count, listed
+
+COMMANDS = {"run": "A replay through the live market", "plan": "A day-ahead plan"}
+SHOWN_APART = {"settings", "warnings", "notes"}
+
+
+def result_page(result: Result, summary: dict[str, Any]) -> str:
+    record = {name: value for name, value in summary.items() if name not in SHOWN_APART}
+    tables = [record_table("Settings", summary["settings"]), record_table("Figures", record)]
+    sections = [
+        Section("The grid", grid_blocks(result, summary)),
+        Section("The members", member_blocks(result)),
+        Section("The energy", [*energy_blocks(result), indicator_table({"": summary})]),
+        Section("Settings and every figure", list(tables), folded=True),
+    ]
+    return _render(
+        result.case,
+        summary,
+        lead=_what_it_is(summary["settings"]),
+        answers=answers(result, summary),
+        cautions=cautions(summary),
+        sections=sections,
+    )
+
+
+def comparison_page(
+    results: Mapping[str, Result], summaries: Mapping[str, dict[str, Any]], studies: Sequence[Study]
+) -> str:
+    lead = leading_mode(summaries)
+    sections = [
+        Section("Side by side", mode_blocks(results, summaries)),
+        Section("Studies", [block for study in studies for block in study_blocks(study)]),
+    ]
+    modes_by_caution: dict[str, list[str]] = {}
+    for mode, result in results.items():
+        summary = summaries[mode]
+        blocks = [*grid_blocks(result, summary), *member_blocks(result), *energy_blocks(result)]
+        own = [] if mode == lead else answers(result, summary)
+        meaning = MODES.get(summary["settings"].get("sharing"), "in detail")
+        sections.append(Section(f"“{mode}”: {meaning}", blocks, mode != lead, own))
+        for caution in cautions(summary):
+            modes_by_caution.setdefault(caution, []).append(mode)
+    return _render(
+        results[lead].case,
+        summaries[lead],
+        lead=f"{count(len(results), 'mode')} compared. {lead_sentence(summaries)}",
+        answers=mode_answers(results, summaries),
+        cautions=[f"{listed(modes)}: {caution}" for caution, modes in modes_by_caution.items()],
+        sections=sections,
+    )
+
+
+def _what_it_is(settings: dict[str, Any]) -> str:
+    sentence = COMMANDS.get(settings.get("command", ""), "A market")
+    if "forecast" in settings:
+        sentence += f", with {settings['forecast']} forecasts"
+    if (mode := settings.get("sharing")) in MODES:
+        sentence += f". Sharing mode “{mode}”: {MODES[mode]}"
+    return sentence + "."
+
+
+def _period(case: Case) -> str:
+    days = list(case.days)
+    first, last = (f"{day.day} {day:%B %Y}" for day in (days[0], days[-1]))
+    return first if first == last else f"{first} to {last}"
+
+
+def _render(case: Case, summary: dict[str, Any], sections: list[Section], **parts: Any) -> str:
+    environment = Environment(
+        loader=PackageLoader(__package__),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    slots = f"{count(len(case.starts), 'slot')} of {count(case.settings.slot_minutes, 'minute')}"
+    return environment.get_template("page.html").render(
+        summary=summary,
+        facts=[_period(case), count(len(case.members), "member"), slots],
+        zone=str(chart_zone(case)),
+        sections=[section for section in sections if section.blocks],
+        plotly=get_plotlyjs(),
+        **parts,
+    )
