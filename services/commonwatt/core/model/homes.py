@@ -179,8 +179,9 @@ def _demand_kwh(
     activity += (homes.daytime_share + 0.2 * weekend) * _bump(own, 13.0, 2.5)
     activity *= homes.size * winter
     steady_kw = (0.14 * homes.size + 0.42 * activity) * rng.lognormal(0, 0.15, own.shape)
-    uses = rng.poisson(0.5 * slot_hours * activity)
-    appliances = uses * rng.gamma(4, APPLIANCE_KWH / 4, own.shape)
+    use_kwh = min(APPLIANCE_KWH, 2.5 * slot_hours)  # a short slot holds only part of a use
+    uses = rng.poisson(0.5 * slot_hours * activity * (APPLIANCE_KWH / use_kwh))
+    appliances = uses * rng.gamma(4, use_kwh / 4, own.shape)
     return np.round(steady_kw * slot_hours + np.minimum(appliances, 7 * slot_hours), 4)
 
 
@@ -204,7 +205,7 @@ def _solar_kw(rng: Generator, homes: _Homes, day: date, hours: Floats, sunny: bo
     clear = np.clip(rng.beta(1.2, 1.2) + 0.25 * _drift(rng, hours, 1.5), 0.02, 1)[:, None]
     if sunny:
         clear = np.ones_like(clear)
-    light = clear * beam * incidence + (0.22 - 0.13 * clear) * np.maximum(up, 0)
+    light = clear * beam * incidence * (up > 0) + (0.22 - 0.13 * clear) * np.maximum(up, 0)
     return 0.85 * homes.pv_kw * light * rng.uniform(0.97, 1.03, light.shape)
 
 

@@ -57,7 +57,8 @@ def _was_relieved(result: Result) -> bool:
     now, before = result.grid, result.grid_before
     if now is None or before is None:
         return False
-    return not np.array_equal(now.v_max_pu, before.v_max_pu, equal_nan=True)
+    voltages = [now.v_min_pu, now.v_max_pu], [before.v_min_pu, before.v_max_pu]
+    return not np.allclose(*voltages, rtol=0, atol=1e-6, equal_nan=True)
 
 
 def _voltage(result: Result, timeline: Timeline) -> Chart:
@@ -69,7 +70,7 @@ def _voltage(result: Result, timeline: Timeline) -> Chart:
     caption = f"The extremes on the network in each {timeline.step}. Dashed lines are the limits."
     if result.grid is not None and not result.grid.converged.all():
         caption += " Slots whose power flow has no solution are left out."
-    return Chart(title, caption, traces, timeline.layout("pu", shapes=shapes))
+    return Chart(title, caption, traces, timeline.layout("pu", shapes=shapes, height=380))
 
 
 def _loading(result: Result, grid: GridTrace, timeline: Timeline) -> list[Chart]:

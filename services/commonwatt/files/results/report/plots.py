@@ -39,8 +39,9 @@ def named_axis(names: Sequence[str]) -> dict[str, Any]:
     """Rows 0, 1, 2... from the top. Names as categories would merge `7` with `007`."""
     return {
         "tickvals": list(range(len(names))),
-        "ticktext": [label(name, 18) + "\N{NO-BREAK SPACE}" for name in names],
+        "ticktext": [label(name, 18) for name in names],
         "range": [len(names) - 0.5, -0.5],
+        "ticks": "",
         "showgrid": False,
         "zeroline": False,
     }
@@ -50,7 +51,7 @@ def limit(level: float) -> Trace:
     """A dashed line across a chart, as a layout shape."""
     style = {"color": RED, "width": 1, "dash": "dash"}
     ends = {"xref": "paper", "x0": 0, "x1": 1, "y0": level, "y1": level}
-    return {"type": "line", **ends, "line": style}
+    return {"type": "line", **ends, "line": style, "layer": "below"}
 
 
 def chart_zone(case: Case) -> tzinfo:
@@ -104,6 +105,9 @@ class Timeline:
 
     def layout(self, unit: str, **more: Any) -> dict[str, Any]:
         axis: dict[str, Any] = {"type": "date", "hoverformat": "%a %-d %b %Y, %H:%M"}
+        half = np.timedelta64(self.step_ms // 2, "ms")
+        ends = np.datetime64(self.times[0]) - half, np.datetime64(self.times[-1]) + half
+        axis["range"] = [str(end) for end in ends]
         if self.step == "day":
             axis |= {"hoverformat": "%a %-d %b %Y", "tickformat": "%-d %b"}
             if len(self.times) <= 7:

@@ -16,8 +16,9 @@ function draw(figure) {
     dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
     ...layout,
     xaxis: { ...axis, showgrid: false, tickangle: 0, ...layout.xaxis },
-    yaxis: { ...axis, fixedrange: true, ...layout.yaxis },
+    yaxis: { ...axis, fixedrange: true, ticklabelstandoff: 4, ...layout.yaxis },
   };
+  if (look.yaxis.title) look.yaxis.title.standoff = 10;
   if (layout.xaxis.type === "category") look.xaxis.tickangle = "auto";
   const options = { displayModeBar: false, responsive: true, showTips: false };
   const plot = figure.querySelector(".plot");
