@@ -1,12 +1,17 @@
 """Writing CSV files that are safe to open in a spreadsheet."""
 
 import csv
+import io
 import re
 import secrets
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
+
+import numpy as np
+
+from commonwatt.core.model.arrays import Floats
 
 _FORMULA = re.compile(r"'*(?:[\t\r]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20].)", re.DOTALL)
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
@@ -39,8 +44,23 @@ def replacing(path: Path) -> Iterator[TextIO]:
         draft.unlink(missing_ok=True)
 
 
+def number_texts(values: Floats, decimals: int = 9) -> list[str]:
+    """The shortest text of each rounded value, flattened; NaN gives an empty cell."""
+    distinct, which = np.unique(values.round(decimals).ravel() + 0.0, return_inverse=True)
+    texts = np.array(list(map(repr, distinct.tolist())), dtype=object)
+    texts[np.isnan(distinct)] = ""
+    return texts[which].tolist()
+
+
+def csv_line(cells: Sequence[str]) -> str:
+    """One row of text, safe and quoted, for writers too busy for `write_csv`."""
+    line = io.StringIO()
+    csv.writer(line, lineterminator="\n").writerow(map(safe_text, cells))
+    return line.getvalue()
+
+
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Write a whole file or nothing. Every `str` goes through `safe_text`, so pass text as it is."""
+    """Write a whole file or nothing. Pass text as it is: every `str` goes through `safe_text`."""
     with replacing(path) as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow([safe_text(name) for name in header])

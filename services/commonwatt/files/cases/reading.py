@@ -1,63 +1,179 @@
-"""Read a case folder."""
+"""Read a case folder, and list everything that is wrong with it at once."""
 
-import csv
-import tomllib
-from dataclasses import fields
-from datetime import datetime
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from commonwatt.core.model.arrays import Floats, Ints
 from commonwatt.core.model.case import Case, Tariff
-from commonwatt.core.model.members import Device, EvSession, Member
+from commonwatt.core.model.errors import InputError
+from commonwatt.core.model.members import Device, EvSession
 from commonwatt.core.model.settings import Settings
-from commonwatt.files.spreadsheet import plain_text
+from commonwatt.files.cases.folder import ESTIMATES, CaseFolder
+from commonwatt.files.cases.members import Roster, read_devices, read_members, read_sessions
+from commonwatt.files.cases.prices import check_retailers, read_tariffs
+from commonwatt.files.cases.series import Series, check_spacing, check_values, over, read_series
+from commonwatt.files.cases.settings import read_settings, settings_file
+from commonwatt.files.tables.limits import MAX_VALUES
+from commonwatt.files.tables.words import counted, shown, suggestion
+
+_FILL = "Write 0 if there was none, or let `commonwatt import --into` estimate it."
 
 
-def read_case(folder: Path) -> Case:
-    def rows(name: str) -> list[dict[str, str]]:
-        if not (folder / name).exists():
-            return []
-        with (folder / name).open(encoding="utf-8") as file:
-            return [
-                {plain_text(k): plain_text(v) for k, v in row.items()}
-                for row in csv.DictReader(file)
+def read_case(folder: Path | str) -> Case:
+    """The case in a folder. Raises one `InputError` with every problem that it has."""
+    reader = CaseReader(Path(folder))
+    reader.folder.problems.refuse()
+    return reader.case()
+
+
+class CaseReader:
+    """Reads as much of a case as can be read. A part that cannot stays None or empty."""
+
+    def __init__(self, path: Path) -> None:
+        self.folder = folder = open_folder(path)
+        self.settings: Settings | None = None
+        self.roster: Roster | None = None
+        self.starts: Ints | None = None
+        self.energy: dict[str, Floats] = {}
+        self.tariffs: dict[str, Tariff] = {}
+        self.sessions: tuple[EvSession, ...] = ()
+        self.devices: tuple[Device, ...] = ()
+        with folder.problems.collecting():
+            self.settings = read_settings(path, folder.problems)
+            folder.timezone = self.settings.timezone
+        with folder.problems.collecting():
+            self.roster = read_members(folder, bool(self.settings and self.settings.grid))
+        for stem in ("demand", "generation", "reactive"):
+            if stem == "demand" or stem in folder.files:
+                with folder.problems.collecting():
+                    self._read_energy(stem)
+        with folder.problems.collecting():
+            self._read_prices()
+        if self.roster and "ev_sessions" in folder.files:
+            with folder.problems.collecting():
+                slot_seconds = self.settings.slot_minutes * 60 if self.settings else 60
+                self.sessions = read_sessions(folder, self.roster, self._span(), slot_seconds)
+        if self.roster and "devices" in folder.files:
+            with folder.problems.collecting():
+                self.devices = read_devices(folder, self.roster)
+
+    def _span(self) -> tuple[int, int] | None:
+        return None if self.starts is None else (int(self.starts[0]), int(self.starts[-1]) + 1)
+
+    def _series(self, stem: str) -> tuple[Series, bool]:
+        """The file, and whether it has exactly the case's slots. `demand` sets those."""
+        series = read_series(self.folder, stem, self._span())
+        if not self.settings or not check_spacing(
+            self.folder, series, self.settings.slot_minutes * 60
+        ):
+            return series, False
+        if stem == "demand":
+            self.starts = series.starts
+        aligned = None if self.starts is None else over(self.folder, series, self.starts)
+        return aligned or series, aligned is not None
+
+    def _read_energy(self, stem: str) -> None:
+        series, aligned = self._series(stem)
+        unused = series.blank.all(axis=0)
+        series = replace(series, blank=series.blank & ~unused)
+        check_values(self.folder, series, stem == "reactive", _FILL)
+        if self.roster is None:
+            return
+        owners = member_columns(self.folder, series, [m.name for m in self.roster.members])
+        if unused.any():
+            self.folder.notes.append(
+                f"{series.table.name}: {counted(int(unused.sum()), 'empty column')} left out, "
+                f"first {shown(series.names[unused.argmax()])}."
+            )
+        shape = len(series.starts), len(self.roster.members)
+        if shape[0] * shape[1] > MAX_VALUES:
+            raise InputError(
+                f"{series.table.name}: {shape[0]:,} slots for {shape[1]:,} members are over the "
+                f"limit of {MAX_VALUES:,} values. Split the case into shorter periods."
+            )
+        if aligned:
+            used = (owners >= 0) & ~unused
+            self.energy[stem] = np.full(shape, np.nan if stem == "reactive" else 0.0)
+            self.energy[stem][:, owners[used]] = series.values[:, used]
+        for column in owners[(owners >= 0) & ~unused] if stem == "generation" else ():
+            if (name := self.roster.members[column].name) in self.roster.generator_kw:
+                self.roster.records[name].fault(
+                    "generator_kw",
+                    f"the member is in {series.table.name} too. Keep one of the two.",
+                )
+
+    def _read_prices(self) -> None:
+        series, _ = self._series("prices")
+        remedy = "Give the price, or bring prices in with `commonwatt import --prices --into`."
+        check_values(self.folder, series, True, remedy)
+        self.tariffs = read_tariffs(self.folder, series)
+        if self.roster:
+            check_retailers(series, self.roster)
+
+    def case(self) -> Case:
+        """Only for a reader without problems."""
+        assert self.settings and self.roster and self.starts is not None
+        demand = self.energy["demand"]
+        generation = self.energy.get("generation", np.zeros(demand.shape))
+        if self.roster.generator_kw:
+            kw = np.array([self.roster.generator_kw.get(m.name, 0) for m in self.roster.members])
+            generation = generation + kw * self.settings.slot_minutes / 60
+        notes = self.folder.notes
+        if ESTIMATES in self.folder.files:
+            notes = [
+                *notes,
+                f"Some values are estimates: {self.folder.files[ESTIMATES].name} lists them.",
             ]
+        case = Case(
+            self.settings,
+            self.roster.members,
+            self.starts,
+            demand,
+            generation,
+            self.tariffs,
+            ev_sessions=self.sessions,
+            devices=self.devices,
+            notes=tuple(notes),
+        )
+        if (given := self.energy.get("reactive")) is None:
+            return case
+        return replace(case, reactive_kvarh=np.where(np.isnan(given), case.demand_kvarh, given))
 
-    def moment(text: str) -> int:
-        return int(datetime.fromisoformat(text).timestamp())
 
-    def record(kind: Any, row: dict[str, str]) -> Any:
-        values: dict[str, Any] = {}
-        for field in fields(kind):
-            if text := row.get("member" if field.name == "name" else field.name):
-                read: Any = {int: moment, bool: "yes".__eq__}.get(field.type, str)  # type: ignore
-                values[field.name] = float(text) if "float" in str(field.type) else read(text)
-        return kind(**values)
+def open_folder(path: Path) -> CaseFolder:
+    if path.is_file() and path == settings_file(path.parent):
+        raise InputError(f"{path}: give the case's folder, {path.parent}, not the file in it.")
+    if not path.is_dir():
+        raise InputError(
+            f"{path}: there is no such folder. `commonwatt init` writes an example case."
+        )
+    folder = CaseFolder(path)
+    try:
+        folder.find_files()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Make the folder readable.") from None
+    return folder
 
-    def series(name: str, columns: list[str]) -> Any:
-        table = rows(name) or [{}] * len(starts)
-        return np.array([[float(row.get(c, 0)) for c in columns] for row in table])
 
-    values = tomllib.loads((folder / "case.toml").read_text(encoding="utf-8"))
-    if "grid" in values:
-        values["grid"]["file"] = (folder / values["grid"]["file"]).resolve()
-    members = tuple(record(Member, row) for row in rows("members.csv"))
-    names = [member.name for member in members]
-    starts = np.array([moment(row["time"]) for row in rows("prices.csv")])
-    tariffs = {
-        name: Tariff(*series("prices.csv", [f"{s}:{name}".rstrip(":") for s in ("buy", "sell")]).T)
-        for name in sorted({member.retailer for member in members})
-    }
-    return Case(
-        Settings(**values),
-        members,
-        starts,
-        series("demand.csv", names),
-        series("generation.csv", names),
-        tariffs,
-        tuple(record(EvSession, row) for row in rows("ev_sessions.csv")),
-        series("reactive.csv", names) if (folder / "reactive.csv").exists() else None,
-        tuple(record(Device, row) for row in rows("devices.csv")),
-    )
+def member_columns(folder: CaseFolder, series: Series, names: list[str]) -> Ints:
+    """The member that each column is for, or -1. Letter case may differ where that is clear."""
+    exact = {name: column for column, name in enumerate(names)}
+    loose: dict[str, int] = {}
+    for name, column in exact.items():
+        loose[name.casefold()] = -1 if name.casefold() in loose else column
+    owners = [exact.get(text, loose.get(text.casefold(), -1)) for text in series.names]
+    file, taken = series.table.name, set()
+    for text, owner in zip(series.names, owners, strict=True):
+        kind = f"{file}, unknown columns"
+        if owner < 0:
+            free = set(names) - set(series.names) if folder.problems.wants(kind) else ()
+            hint = suggestion(text, sorted(free), "Add the member there, or remove the column.")
+            folder.problems.add(
+                f"{file}: the column {shown(text)} is not in members.csv. {hint}", kind
+            )
+        elif owner in taken:
+            folder.problems.add(f"{file}: the column {shown(text)} is there twice. Keep one.")
+        taken.add(owner)
+    return np.array(owners, dtype=np.int64)

@@ -13,9 +13,7 @@ from commonwatt.core.model.case import Case, Tariff
 from commonwatt.core.model.members import Device, EvSession, Member
 from commonwatt.core.model.settings import Settings
 from commonwatt.core.model.slots import iso
-from commonwatt.files.spreadsheet import replacing, write_csv
-
-DECIMALS = 9
+from commonwatt.files.spreadsheet import csv_line, number_texts, replacing, write_csv
 
 
 def write_case(case: Case, folder: Path) -> None:
@@ -75,11 +73,16 @@ def write_members(members: Sequence[Member], path: Path) -> None:
 
 def write_series(path: Path, starts: Ints, names: Sequence[str], values: Floats) -> None:
     """`time`, then a column per name; `values` is (T, len(names))."""
-    rows = (
-        [iso(start), *(row.round(DECIMALS) + 0.0).tolist()]
-        for start, row in zip(starts, values, strict=True)
-    )
-    write_csv(path, ["time", *names], rows)
+    width = len(names)
+    batch = max(1, 1_000_000 // max(width, 1))
+    with replacing(path) as file:
+        file.write(csv_line(["time", *names]))
+        for first in range(0, len(starts), batch):
+            cells = number_texts(values[first : first + batch])
+            file.writelines(
+                ",".join([iso(start), *cells[row * width : (row + 1) * width]]) + "\n"
+                for row, start in enumerate(starts[first : first + batch])
+            )
 
 
 def write_prices(path: Path, starts: Ints, tariffs: dict[str, Tariff]) -> None:

@@ -1,0 +1,189 @@
+"""Read `members.csv`, `ev_sessions.csv` and `devices.csv`."""
+
+import re
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+from commonwatt.core.model.errors import InputError
+from commonwatt.core.model.members import Device, EvSession, Member
+from commonwatt.files.cases.folder import CaseFolder
+from commonwatt.files.cases.records import (
+    ANY,
+    FACTOR,
+    POSITIVE,
+    SHARE,
+    Record,
+    read_records,
+    schema_of,
+)
+from commonwatt.files.tables.limits import MAX_MEMBERS, MAX_NAME_CHARACTERS
+from commonwatt.files.tables.words import shown, suggestion
+
+DEVICE_FORMATS = ("dsmr", "shelly", "homewizard", "tasmota", "json")
+DEVICE_UNITS = ("kWh", "Wh", "MWh", "Wmin")
+
+_MEMBER = schema_of(
+    Member,
+    {
+        "power_factor": FACTOR,
+        "battery_efficiency": FACTOR,
+        "battery_start_share": SHARE,
+        "flexible_share": SHARE,
+        "beta": ANY,
+    },
+    generator_kw=float,
+)
+_SESSION = schema_of(
+    EvSession, {"capacity_kwh": POSITIVE, "max_kw": POSITIVE, "efficiency": FACTOR}
+)
+_DEVICE = schema_of(Device, {})
+_PHASES = {"a": "a", "b": "b", "c": "c", "abc": "abc", "l1": "a", "l2": "b", "l3": "c"}
+
+
+@dataclass(frozen=True)
+class Roster:
+    members: tuple[Member, ...]
+    generator_kw: dict[str, float]
+    records: dict[str, Record]
+
+    def has(self, record: Record, column: str) -> bool:
+        """Whether the cell names a member; if not, the record gets a fault."""
+        name = record.values.get(column)
+        if name is not None and name not in self.records:
+            known = self.records if record.folder.problems.wants(record.kind(column)) else ()
+            hint = suggestion(name, known, "Add it there, or correct the name.")
+            record.fault(column, f"{shown(name)} is not in members.csv. {hint}")
+        return name in self.records
+
+
+def name_fault(name: str) -> str | None:
+    if len(name) > MAX_NAME_CHARACTERS:
+        return f"the name is over the limit of {MAX_NAME_CHARACTERS} characters. Shorten it."
+    if re.search(r"[\x00-\x1f\x7f]", name):
+        return f"{shown(name)} holds a line break or another control character. Remove it."
+    return None
+
+
+def read_members(folder: CaseFolder, with_grid: bool) -> Roster:
+    records: dict[str, Record] = {}
+    for record in read_records(folder, "members", _MEMBER):
+        name = record.values.get("member")
+        _check_member(record, with_grid)
+        if name in records:
+            record.fault("member", f"{shown(name)} is in row {records[name].line} too. Keep one.")
+        elif name is not None:
+            records[name] = record
+        if len(records) > MAX_MEMBERS:
+            raise InputError(
+                f"{record.table.name}: over the limit of {MAX_MEMBERS:,} members. Split the case."
+            )
+    if not records:
+        raise InputError("members.csv: there is no member. Add a row for each.")
+    members = tuple(
+        Member(
+            name, **{k: v for k, v in record.values.items() if k not in ("member", "generator_kw")}
+        )
+        for name, record in records.items()
+    )
+    generators = {name: kw for name, r in records.items() if (kw := r.values.get("generator_kw"))}
+    roster = Roster(members, generators, records)
+    for name, record in records.items():
+        if roster.has(record, "neighbour") and record.values["neighbour"] == name:
+            record.fault("neighbour", "a member cannot be its own neighbour. Name another.")
+    return roster
+
+
+def _check_member(record: Record, with_grid: bool) -> None:
+    values, was_sound = record.values, record.sound
+    if fault := name_fault(values.get("member", "")):
+        record.fault("member", fault)
+    if phase := values.pop("phase", None):
+        if phase.lower() in _PHASES:
+            values["phase"] = _PHASES[phase.lower()]
+        else:
+            record.fault("phase", f"{shown(phase)} is not a phase. Write a, b, c or abc.")
+    if with_grid and "bus" not in values:
+        record.fault("bus", "case.toml has a [grid], so every member needs a bus. Give it one.")
+    for given, needed in (("battery_kwh", "battery_kw"), ("battery_kw", "battery_kwh")):
+        if was_sound and values.get(given) and needed not in values:
+            record.fault(needed, f"a battery needs this as well as {given}. Fill it in.")
+
+
+def read_sessions(
+    folder: CaseFolder, roster: Roster, span: tuple[int, int] | None, slot_seconds: int
+) -> tuple[EvSession, ...]:
+    """`span` is the case's first and last moment, if they are known."""
+    found: list[tuple[EvSession, Record]] = []
+    for record in read_records(folder, "ev_sessions", _SESSION, span):
+        if roster.has(record, "member") and record.sound:
+            session = EvSession(**record.values)
+            for column, problem in _session_faults(session, span, slot_seconds):
+                record.fault(column, problem)
+            if session.arrive < session.depart:
+                found.append((session, record))
+    by_member = sorted(found, key=lambda pair: (pair[0].member, pair[0].arrive))
+    for (earlier, first), (later, second) in pairwise(by_member):
+        if earlier.member == later.member and later.arrive < earlier.depart:
+            second.fault(
+                "arrive",
+                f"the session overlaps the one in row {first.line}. Correct the times, or make "
+                "a second EV a member of its own.",
+            )
+    if span and found and not any(s.depart > span[0] and s.arrive < span[1] for s, _ in found):
+        folder.notes.append("No EV session falls within the case's period.")
+    return tuple(session for session, _ in found)
+
+
+def _session_faults(
+    session: EvSession, span: tuple[int, int] | None, slot_seconds: int
+) -> Iterator[tuple[str, str]]:
+    for column in ("arrive_kwh", "depart_kwh"):
+        if (kwh := getattr(session, column)) > session.capacity_kwh:
+            yield column, f"{kwh:g} is above capacity_kwh, {session.capacity_kwh:g}. Lower it."
+    if session.depart <= session.arrive:
+        yield "depart", "the EV must depart after it arrives. Correct the times."
+        return
+    origin = span[0] if span else 0
+    slots = (origin - session.arrive) // slot_seconds - (origin - session.depart) // slot_seconds
+    most = session.arrive_kwh + slots * slot_seconds / 3600 * session.max_kw * session.efficiency
+    if most + 1e-6 < session.depart_kwh <= session.capacity_kwh:
+        yield (
+            "depart_kwh",
+            f"the EV can reach only {most:.2f} kWh in the {slots} slots of its stay. "
+            "Lower depart_kwh, or raise max_kw.",
+        )
+
+
+def read_devices(folder: CaseFolder, roster: Roster) -> tuple[Device, ...]:
+    devices: dict[str, Device] = {}
+    sources = set()
+    for record in read_records(folder, "devices", _DEVICE):
+        _choose(record, "format", DEVICE_FORMATS)
+        _choose(record, "unit", DEVICE_UNITS)
+        if re.search(r"[\s+#]", record.values.get("topic", "")):
+            record.fault(
+                "topic", "give the one topic that the device uses, without +, # or spaces."
+            )
+        if not roster.has(record, "member") or not record.sound:
+            continue
+        device = Device(**record.values)
+        if device.member in devices:
+            record.fault("member", f"{shown(device.member)} has a device already. Keep one.")
+        if (device.topic, device.import_path) in sources:
+            record.fault("topic", "another member has this topic. Give each meter its own.")
+        if not device.import_path and (device.export_path or device.time_path):
+            record.fault("import_path", "the other paths need this one too. Fill it in.")
+        devices[device.member] = device
+        sources.add((device.topic, device.import_path))
+    return tuple(devices.values())
+
+
+def _choose(record: Record, column: str, choices: Collection[str]) -> None:
+    if text := record.values.get(column):
+        spellings = {choice.lower(): choice for choice in choices}
+        if text.lower() in spellings:
+            record.values[column] = spellings[text.lower()]
+        else:
+            hint = suggestion(text, choices, f"Write one of: {', '.join(choices)}.")
+            record.fault(column, f"{shown(text)} is unknown. {hint}")

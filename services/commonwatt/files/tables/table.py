@@ -1,0 +1,221 @@
+"""A header, and the rows beneath it as columns of text and numbers."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from commonwatt.core.model.arrays import Bools, Floats
+from commonwatt.core.model.errors import InputError
+from commonwatt.files.tables.limits import MAX_VALUES
+from commonwatt.files.tables.numbers import BLANKS, NumberReader
+from commonwatt.files.tables.sources import (
+    Block,
+    Row,
+    SheetSource,
+    TextSource,
+    find_separator,
+    is_workbook,
+    sheets,
+)
+from commonwatt.files.tables.text import check_size, find_encoding
+from commonwatt.files.tables.words import Problems, clean, clean_all, shown
+
+Source: TypeAlias = TextSource | SheetSource
+Codes: TypeAlias = NDArray[np.int32]
+
+
+@dataclass(frozen=True)
+class Coded:
+    """A column of text in which each distinct cell is kept, and later parsed, only once."""
+
+    codes: Codes
+    values: list[str]
+
+    def __getitem__(self, row: int | np.integer) -> str:
+        return self.values[self.codes[row]]
+
+
+class _Coder:
+    """Numbers a column's distinct cells, a block at a time."""
+
+    def __init__(self) -> None:
+        self._code_of: defaultdict[str, int] = defaultdict(itertools.count().__next__)
+        self._blocks: list[Codes] = [np.empty(0, np.int32)]
+
+    def add(self, cells: list[str]) -> None:
+        self._blocks.append(
+            np.fromiter(map(self._code_of.__getitem__, cells), np.int32, len(cells))
+        )
+
+    def finish(self) -> Coded:
+        codes, raw = np.concatenate(self._blocks), list(self._code_of)
+        self._blocks.clear()
+        cleaned = clean_all(raw)
+        if cleaned is raw:
+            return Coded(codes, raw)
+        merged = {text: code for code, text in enumerate(dict.fromkeys(cleaned))}
+        return Coded(np.array([merged[text] for text in cleaned], np.int32)[codes], list(merged))
+
+
+@dataclass(frozen=True)
+class Body:
+    lines: Codes
+    """(R,) each row's number in the file."""
+    text: dict[int, Coded]
+    numbers: Floats
+    """(R, K) for the K number columns asked for; NaN where blank or unreadable."""
+    unreadable: dict[tuple[int, int], str]
+    """The problem with each unreadable number, by its row and its place among the K."""
+    decimal_mark: str
+
+
+@dataclass(frozen=True)
+class Table:
+    source: Source
+    header: list[str]
+    header_line: int
+    above: list[list[str]] = field(default_factory=list)
+    """The title rows."""
+    sample: list[list[str]] = field(default_factory=list)
+    """The first rows beneath the header, each as long as it."""
+
+    @property
+    def name(self) -> str:
+        return self.source.name
+
+    def place(self, line: int | np.integer, column: int | None = None) -> str:
+        row = f"{self.name}, row {line}"
+        return row if column is None else f"{row}, column {self.label(column)}"
+
+    def label(self, column: int) -> str:
+        return shown(self.header[column]) if self.header[column] else str(column + 1)
+
+    def load(
+        self,
+        text: Sequence[int],
+        numbers: Sequence[int],
+        problems: Problems,
+        decimal_mark: str = "",
+        blanks: frozenset[str] = BLANKS,
+    ) -> Body:
+        """Read the given columns of every row that holds anything."""
+        reader = self._number_reader(decimal_mark, blanks)
+        coders = {column: _Coder() for column in text}
+        lines, values = [np.empty(0, np.int32)], [np.empty((0, len(numbers)))]
+        unreadable: dict[tuple[int, int], str] = {}
+        count = 0
+        for numbered, cells in self.blocks(problems):
+            for column, coder in coders.items():
+                coder.add(cells[:, column].tolist())
+            flat = cells[:, list(numbers)].ravel().tolist()
+            read, faults = reader.read(flat)
+            for at, fault in faults.items():
+                row, column = divmod(at, len(numbers))
+                place = self.place(numbered[row], numbers[column])
+                unreadable[count + row, column] = f"{place}: {shown(flat[at].strip())} {fault}."
+            lines.append(numbered.astype(np.int32))
+            values.append(read.reshape(len(cells), len(numbers)))
+            count += len(cells)
+            self._check_progress(count * len(numbers), unreadable)
+        coded = {column: coder.finish() for column, coder in coders.items()}
+        return Body(np.concatenate(lines), coded, np.concatenate(values), unreadable, reader.mark)
+
+    def _check_progress(self, values: int, unreadable: dict[tuple[int, int], str]) -> None:
+        if values > MAX_VALUES:
+            raise InputError(f"{self.name}: over the limit of {MAX_VALUES:,} values. Split it.")
+        if len(unreadable) > 100_000:
+            raise InputError(*list(unreadable.values())[:5], f"{self.name}: and many more.")
+
+    def _number_reader(self, decimal_mark: str, blanks: frozenset[str]) -> NumberReader:
+        if isinstance(self.source, SheetSource):
+            return NumberReader(".", blanks=blanks, native_points=True)
+        usual = {",": ".", ";": ","}.get(self.source.separator, "")
+        return NumberReader(usual, decimal_mark, blanks)
+
+    def blocks(self, problems: Problems) -> Iterator[Block]:
+        """Rows as long as the header, without empty rows, comments and repeats of the header."""
+        width = len(self.header)
+        for lines, cells in self.source.blocks(self.header_line):
+            if cells.shape[1] < width:
+                cells = np.pad(cells, ((0, 0), (0, width - cells.shape[1])), constant_values="")
+            kept = self._is_data(cells)
+            for row in np.flatnonzero(kept & (cells[:, width:] != "").any(axis=1)):
+                if "".join(cells[row, width:]).strip():
+                    problems.add(
+                        f"{self.place(lines[row])}: there are more cells than the header's "
+                        f"{width}. Put quotes around a name or number that holds the separator.",
+                        f"{self.name}, rows that are too long",
+                    )
+            yield (lines, cells[:, :width]) if kept.all() else (lines[kept], cells[kept, :width])
+
+    def _is_data(self, cells: NDArray[np.object_]) -> Bools:
+        kept = np.ones(len(cells), dtype=bool)
+        first = cells[:, 0]
+        for row in np.flatnonzero((first < "$") | (first == self.header[0])):
+            texts = _trimmed([cell.strip() for cell in cells[row]])
+            kept[row] = bool(texts) and not _is_comment(texts) and texts != self.header
+        return kept
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return list(itertools.dropwhile(lambda cell: not cell, cells[::-1]))[::-1]
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("# ") and not cells[0][2:3].isdigit()
+
+
+def open_sources(path: Path, timezone: str = "UTC", encoding: str | None = None) -> list[Source]:
+    """The file's text, or each sheet of a workbook. The time zone hints at a code page."""
+    check_size(path)
+    if is_workbook(path):
+        return list(sheets(path))
+    source = TextSource(path, encoding or find_encoding(path, timezone))
+    return [TextSource(path, source.encoding, find_separator(next(source.texts(), "")))]
+
+
+def head_rows(source: Source) -> list[Row]:
+    """The first rows that hold anything, cleaned."""
+    rows = [(line, _trimmed([clean(cell) for cell in cells])) for line, cells in source.head()]
+    return [(line, cells) for line, cells in rows if cells]
+
+
+def table_at(source: Source, head: list[Row], position: int) -> Table:
+    """The table whose header is `head[position]`."""
+    line, header = head[position]
+    below = [cells for _, cells in head[position + 1 :] if not _is_comment(cells)]
+    sample = [(cells + [""] * len(header))[: len(header)] for cells in below]
+    return Table(source, header, line, [cells for _, cells in head[:position]], sample)
+
+
+def read_table(
+    path: Path, is_header: Callable[[list[str]], bool] | None = None, timezone: str = "UTC"
+) -> Table:
+    """A CSV file or a workbook, from the first row that `is_header` accepts.
+
+    Failing that, the header is the first row as long as most rows are.
+    """
+    sources = open_sources(path, timezone)
+    heads = [(source, head_rows(source)) for source in sources]
+    tables = []
+    for source, head in heads:
+        fits = [at for at, (_, cells) in enumerate(head[:60]) if is_header and is_header(cells)]
+        if fits:
+            # A title such as "Members" can pass for a header of one column.
+            wide = [at for at in fits if len(head[at][1]) > 1]
+            tables.append(table_at(source, head, wide[0] if wide else fits[0]))
+    if len(tables) > 1 or (not tables and len(sources) > 1):
+        raise InputError(f"{path.name}: it is not clear which sheet to read. Keep only one.")
+    source, head = heads[0]
+    if not head:
+        raise InputError(f"{path.name}: the file is empty. Give it a header and rows.")
+    lengths = [len(cells) for _, cells in head]
+    usual = sorted(lengths)[len(lengths) // 2]
+    first = next(at for at, length in enumerate(lengths) if length >= usual)
+    return tables[0] if tables else table_at(source, head, first)
