@@ -73,6 +73,7 @@ class Body:
     unreadable: dict[tuple[int, int], str]
     """The problem with each unreadable number, by its row and its place among the K."""
     decimal_mark: str
+    """The marks that the numbers showed: none, one or both."""
 
 
 @dataclass(frozen=True)
@@ -124,7 +125,13 @@ class Table:
             count += len(cells)
             self._check_progress(count * len(numbers), unreadable)
         coded = {column: coder.finish() for column, coder in coders.items()}
-        return Body(np.concatenate(lines), coded, np.concatenate(values), unreadable, reader.mark)
+        return Body(
+            np.concatenate(lines),
+            coded,
+            np.concatenate(values),
+            unreadable,
+            reader.certain or "".join(sorted(reader.seen)),
+        )
 
     def _check_progress(self, values: int, unreadable: dict[tuple[int, int], str]) -> None:
         if values > MAX_VALUES:

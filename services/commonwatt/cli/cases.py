@@ -1,0 +1,53 @@
+"""`commonwatt init` and `commonwatt check`."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from commonwatt.cli.options import CaseFolder
+
+if TYPE_CHECKING:
+    from commonwatt.core.model.case import Case
+
+
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A new or empty folder.")],
+) -> None:
+    """Write a small simulated case to edit."""
+    from commonwatt.files.cases.example import write_example
+
+    write_example(folder)
+    name = shlex.quote(str(folder))
+    print(f"Wrote a simulated case to {folder}. Its case.toml explains the files. Next:")
+    print(f"  commonwatt check {name}\n  commonwatt run {name} --out result")
+
+
+def check(folder: CaseFolder) -> None:
+    """Validate a case, and list every problem at once."""
+    from commonwatt.files.cases.checking import check_case
+
+    case, grid = check_case(folder)
+    print(*_summary(case), sep="\n")
+    if grid is not None:
+        print(f"  grid: {grid.settings.file.name}, feeders: {len(grid.feeders)}")
+    for note in (*case.notes, *(grid.notes if grid else ())):
+        print(f"Note: {note}")
+    print("No problems found.")
+
+
+def _summary(case: "Case") -> list[str]:
+    from commonwatt.files.tables.words import counted
+
+    settings, days = case.settings, list(case.days)
+    buy = [tariff.buy for tariff in case.tariffs.values()]
+    return [
+        f"{settings.name}: {counted(len(case.members), 'member')}, {counted(len(case.starts), 'slot')} of "
+        f"{settings.slot_minutes} minutes, {days[0]} to {days[-1]} ({settings.timezone})",
+        f"  demand: {case.demand_kwh.sum():.3f} kWh, generation: {case.generation_kwh.sum():.3f} kWh",
+        f"  batteries: {int((case.column('battery_kwh') > 0).sum())}, EV sessions: {len(case.ev_sessions)}, "
+        f"real meters: {len(case.devices)}",
+        f"  buy price: {min(prices.min() for prices in buy):g} to {max(prices.max() for prices in buy):g} "
+        f"{settings.currency} per kWh",
+    ]

@@ -1,0 +1,1 @@
+"""Meter exports and price files, brought into one form or into a case."""

@@ -1,0 +1,72 @@
+"""What the columns leave open: the flags, the title rows and the file's name may settle it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from commonwatt.core.model.arrays import Floats, Ints
+from commonwatt.core.model.errors import InputError
+from commonwatt.files.imports import vocabulary as words
+from commonwatt.files.imports.columns import Meaning
+from commonwatt.files.imports.export import Export
+from commonwatt.files.imports.job import Choices, Direction
+from commonwatt.files.imports.units import KWH, PER_KWH, Unit, energy_unit, price_unit
+from commonwatt.files.tables import Table
+from commonwatt.files.tables.words import shown
+
+_MOST_KW = 20
+"""Values that would mean more than this as kWh may well be Wh."""
+
+
+def surroundings(table: Table, choices: Choices) -> Meaning:
+    titles = [cell for row in table.above for cell in row if len(cell) < 120]
+    read_unit = price_unit if choices.prices else energy_unit
+    units = {unit for unit in map(read_unit, titles) if unit}
+    unit = units.pop() if len(units) == 1 else None
+    if choices.unit:
+        unit = read_unit(choices.unit)
+        if unit is None:
+            known = (
+                "EUR/kWh, EUR/MWh, ct/kWh or p/kWh"
+                if choices.prices
+                else "Wh, kWh, MWh, W, kW or MW"
+            )
+            raise InputError(f"--unit {shown(choices.unit)} is unknown. Give one such as {known}.")
+    direction = choices.direction or (
+        None if choices.prices else _direction([*titles, table.source.path.stem])
+    )
+    return Meaning(direction, unit=unit, member=table.source.path.stem)
+
+
+def _direction(texts: list[str]) -> Direction | None:
+    """`export` alone proves nothing here: every download is called that."""
+    plain = (words.spaced(text).replace("export", "").replace("generated", "") for text in texts)
+    found = {
+        words.direction_of(text)[0]
+        for text in plain
+        if not words.spaced(text).startswith(("name", "address"))
+    } - {None}
+    return found.pop() if len(found) == 1 else None
+
+
+def assumed_unit(
+    export: Export, meaning: Meaning, cumulative: bool, values: Floats, seconds: Ints, prices: bool
+) -> Unit:
+    """kWh, only if the values are energies for certain and only kWh gives a believable size."""
+    table = export.table
+    if prices:
+        if np.median(abs(values)) < 1:
+            return replace(
+                PER_KWH, name="currency per kWh, judging by their size (else give --unit)"
+            )
+        raise InputError(
+            f"{table.name}: the prices have no unit. Give --unit EUR/MWh, ct/kWh, p/kWh or EUR/kWh."
+        )
+    like_a_case = bool(meaning.member) and table.header[0].lower() == "time"
+    said = any(words.direction_of(table.header[at])[0] for at in export.roles.values)
+    is_energy = cumulative or said or like_a_case or (seconds == 3600).all()
+    mean_kw = abs(values).sum() / seconds.sum() * 3600
+    has_decimals = mean_kw == 0 or (values.round(6) % 1 != 0).any()
+    if is_energy and has_decimals and mean_kw < _MOST_KW:
+        return replace(KWH, name="kWh, judging by their size (else give --unit)")
+    raise InputError(f"{table.name}: the values have no unit. Give --unit kWh, Wh, kW or W.")

@@ -1,0 +1,228 @@
+"""The time of each row of an export, and whether it marks the start or the end of its interval."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from commonwatt.core.model.arrays import Bools, Ints
+from commonwatt.core.model.errors import InputError
+from commonwatt.files.imports import vocabulary as words
+from commonwatt.files.imports.job import Choices, Findings
+from commonwatt.files.imports.layout import TimeColumn
+from commonwatt.files.tables import Coded, Table
+from commonwatt.files.tables.clocks import Readings, localise, resolve
+from commonwatt.files.tables.stamps import DAY, LOCAL, Stamps, parse_clock, read_stamps, split_range
+from commonwatt.files.tables.table import Codes
+
+HOUR = 3600
+_HEADER_ZONES = {"cet": "Europe/Brussels", "eet": "Europe/Helsinki", "wet": "Europe/Lisbon"}
+_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+
+
+def combine(columns: list[Coded], rows: int) -> tuple[Codes, Ints]:
+    """A code for each row's combination of cells, and for each code a row that has it."""
+    codes, count = np.zeros(rows, np.int32), 1
+    for column in columns:
+        if count == 1:
+            codes, count = column.codes, len(column.values)
+        elif len(column.values) > 1:
+            pairs = codes.astype(np.int64) * len(column.values) + column.codes
+            if count * len(column.values) <= 4 * rows:
+                ranks = np.cumsum(np.bincount(pairs) > 0, dtype=np.int32) - 1
+                codes = ranks[pairs]
+            else:
+                codes = np.unique(pairs, return_inverse=True)[1].astype(np.int32)
+            count = int(codes.max()) + 1
+    example = np.zeros(count, np.int64)
+    example[codes] = np.arange(rows, dtype=np.int32)
+    return codes, example
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """A file's U distinct times, and which of them each row has."""
+
+    codes: Codes
+    stamps: Stamps
+    readings: Readings
+    timezone: str
+    edge: str
+    """What the header says that the stamps mark: `start`, `end`, `reading`, or nothing."""
+    ends: Stamps | None = None
+
+    def moments(self, codes: Codes, as_ends: bool) -> Ints:
+        """One series' rows, in file order."""
+        readings = self.readings[codes]
+        moments = resolve(readings)
+        if as_ends and (readings.second > readings.first).any():
+            # Some write the end of summer time's last interval in summer time: 03:00, not 02:00.
+            offset = self.stamps.offset[codes]
+            before = localise(self.stamps.wall[codes] - 1, offset, self.timezone)
+            other = resolve(Readings(before.first + 1, before.second + 1))
+            other = np.where(before.skipped, moments, other)
+            if len(np.unique(other)) > len(np.unique(moments)):
+                return other
+        return moments
+
+    def seconds(self, codes: Codes, starts: Ints) -> Ints | None:
+        """How long each row lasts, if the file gives its end; 0 or less where that is no end."""
+        if self.ends is None:
+            return None
+        wall = self.ends.wall[codes]
+        ends = localise(wall, self.ends.offset[codes], self.timezone)
+        on_the_clock = wall - self.stamps.wall[codes]
+        short = np.where(on_the_clock <= HOUR, on_the_clock, 0)
+        options = np.stack([ends.first - starts, ends.second - starts, short])
+        options[1, ends.skipped] = 0
+        least = np.where(options > 0, options, LOCAL).min(axis=0)
+        return np.where((least < LOCAL) & self.ends.valid[codes], least, 0)
+
+
+def read_timeline(
+    table: Table,
+    text: dict[int, Coded],
+    columns: tuple[list[TimeColumn], list[TimeColumn]],
+    choices: Choices,
+    findings: Findings,
+) -> Timeline:
+    first, last = columns
+    used = [text[at] for at in dict.fromkeys(column.column for column in first + last)]
+    codes, example = combine(used, len(used[0].codes))
+    reader = _Reader(table, text, example, choices, _header_zone(table, first, findings))
+    stamps = reader.stamps(first)
+    findings.say(
+        f"time from {' and '.join(table.label(c.column) for c in first)}, {_ORDERS[stamps.order]}"
+    )
+    ends = reader.ends(last, stamps) if last else None
+    header = " ".join(table.header[column.column] for column in first)
+    edge = first[-1].edge or first[0].edge or ("reading" if words.READING_MOMENT(header) else "")
+    if ends is not None or first[-1].kind == "number":
+        edge = "start"
+    elif not edge and any(re.search(r"(?<![:\d])24:00", cell) for cell in used[-1].values[:400]):
+        edge = "end"
+    timezone = reader.timezone(stamps.offset[stamps.valid])
+    findings.say(
+        f"local times in {timezone}"
+        if (stamps.offset[stamps.valid] == LOCAL).any()
+        else "times with their own offsets"
+    )
+    readings = localise(stamps.wall, stamps.offset, timezone)
+    return Timeline(codes, stamps, readings, timezone, edge, ends)
+
+
+def _header_zone(table: Table, columns: list[TimeColumn], findings: Findings) -> str | None:
+    """A zone that the header names, as in `Time (UTC)`, wins over --timezone."""
+    text = words.spaced(" ".join(table.header[column.column] for column in columns))
+    found = re.search(
+        r"\b(?:(?:utc|gmt)(?!/)(?: ?([+-])0?(\d\d?)(?::?00)?(?![:\d]))?|([cew]et))\b", text
+    )
+    if found is None:
+        return None
+    findings.say("the header names the time zone")
+    if found[1] and 0 < int(found[2]) <= 12:
+        return f"Etc/GMT{'-' if found[1] == '+' else '+'}{found[2]}"  # their sign is reversed
+    return _HEADER_ZONES.get(found[3], "UTC")
+
+
+@dataclass(frozen=True)
+class _Reader:
+    table: Table
+    text: dict[int, Coded]
+    example: Ints
+    choices: Choices
+    header_zone: str | None
+
+    def timezone(self, offsets: Ints) -> str:
+        zone = self.header_zone or self.choices.timezone
+        if zone is None and (offsets == LOCAL).any():
+            raise InputError(
+                f"{self.table.name}: its times have no offset. Give their zone, such as "
+                "--timezone Europe/Berlin."
+            )
+        return zone or "UTC"
+
+    def _cells(self, column: TimeColumn) -> tuple[list[str], Codes]:
+        coded, half = self.text[column.column], column.half
+        cells = (
+            coded.values
+            if half is None
+            else [(split_range(c) or ("", ""))[half] for c in coded.values]
+        )
+        return cells, coded.codes[self.example]
+
+    def _clocks(self, column: TimeColumn) -> tuple[Ints, Ints, Bools]:
+        cells, which = self._cells(column)
+        found = np.array([parse_clock(cell) or (-1, LOCAL) for cell in cells])[which]
+        return found[:, 0], found[:, 1], found[:, 0] >= 0
+
+    def stamps(self, columns: list[TimeColumn], order: str | None = None) -> Stamps:
+        cells, which = self._cells(columns[0])
+        place = f"{self.table.name}, column {self.table.label(columns[0].column)}"
+        read = read_stamps(cells, place, order or self.choices.date_order)
+        days = Stamps(read.wall[which], read.offset[which], read.valid[which], read.order)
+        if len(columns) == 1:
+            return days
+        if columns[1].kind == "number":
+            cells, which = self._cells(columns[1])
+            numbers = np.array([int(c) if re.fullmatch("[0-9]{1,3}", c) else -1 for c in cells])[
+                which
+            ]
+            return self._numbered(days, numbers)
+        seconds, offset, valid = self._clocks(columns[1])
+        return replace(days, wall=days.wall + seconds, offset=offset, valid=days.valid & valid)
+
+    def _numbered(self, days: Stamps, numbers: Ints) -> Stamps:
+        """Slots count on from midnight, unless a day of 23 or 25 hours keeps the usual numbers."""
+        valid = days.valid & (numbers >= 0)
+        numbers = numbers - (0 if (numbers == 0).any() else 1)
+        day_of = np.unique(days.wall, return_inverse=True)[1]
+        counts = np.zeros(day_of.max() + 1, np.int64)
+        np.maximum.at(counts, day_of, numbers + 1)
+        per_day = next((n for n in (24, 48, 96, 144) if counts.max() <= n * 25 / 24), 288)
+        midnights = localise(days.wall, days.offset, self.timezone(days.offset)).first
+        offset = np.where(counts[day_of] == per_day, days.offset, days.wall - midnights)
+        return replace(
+            days, wall=days.wall + numbers * (DAY // per_day), offset=offset, valid=valid
+        )
+
+    def ends(self, columns: list[TimeColumn], starts: Stamps) -> Stamps:
+        if columns[0].kind == "clock":
+            seconds, _, valid = self._clocks(columns[0])
+            wall = starts.wall // DAY * DAY + seconds
+            past_midnight = starts.wall - wall > HOUR
+            ends = Stamps(wall + DAY * past_midnight, starts.offset, valid)
+        else:
+            ends = self.stamps(columns, starts.order)
+        # 00:59 and 00:59:59 close the hour.
+        length = ends.wall - starts.wall
+        wall = ends.wall + np.select([length % 60 == 59, length % 300 == 240], [1, 60], 0)
+        return replace(ends, wall=wall)
+
+
+def stamps_end(timeline: Timeline, choices: Choices, findings: Findings) -> bool:
+    """Whether each stamp marks the end of its interval."""
+    if timeline.ends is not None:
+        findings.say("each row gives its start and its end")
+        return False
+    edge, why = choices.stamps, "as --stamps says"
+    if edge is None and timeline.edge in ("start", "end"):
+        edge, why = timeline.edge, "as the file says"
+    if edge is None:
+        edge, why = _edge_by_shape(timeline)
+    findings.say(f"stamps mark the {edge} of the interval, {why}")
+    return edge == "end"
+
+
+def _edge_by_shape(timeline: Timeline) -> tuple[str, str]:
+    """Exports cover whole days, so the first day shows which way the stamps go."""
+    wall = np.unique(timeline.stamps.wall[timeline.stamps.valid])
+    if wall[0] % DAY == 0:
+        return "start", "since the first is at midnight"
+    step = int(np.median(np.diff(wall[:100]))) if len(wall) > 1 else DAY
+    first_day = wall[wall <= wall[0] // DAY * DAY + DAY]
+    if wall[0] % DAY == step and len(first_day) == DAY // step:
+        return "end", "since the first day runs from one step after midnight to midnight"
+    if timeline.edge == "reading":
+        return "end", "since they are times of readings (else give --stamps start)"
+    return "start", "since nothing says otherwise (else give --stamps end)"

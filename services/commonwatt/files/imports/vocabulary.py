@@ -1,0 +1,149 @@
+"""The words that exports use, in Europe's languages, without accents and in lower case.
+
+A word matches whole. A star lets it run on into a compound, and `_` stands for a space.
+"""
+
+import re
+from functools import lru_cache
+
+from commonwatt.files.imports.job import Direction
+from commonwatt.files.tables.words import fold
+
+
+@lru_cache(maxsize=4096)
+def spaced(text: str) -> str:
+    """`StartTime_UTC` gives `start time utc`."""
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]|UTC|ID)", " ", text[:300].replace("_", " "))
+    return " ".join(fold(text).split())
+
+
+class Words:
+    def __init__(self, words: str, pattern: str = "") -> None:
+        options = [
+            re.escape(w).replace(r"\*", "[a-z]*").replace("_", "[ -]?") for w in words.split()
+        ]
+        either = "|".join([*options, pattern] if pattern else options)
+        self._pattern = re.compile(rf"(?<![a-z0-9])(?:{either})(?![a-z])")
+
+    def __call__(self, text: str) -> bool:
+        return bool(self._pattern.search(spaced(text)))
+
+    def found(self, text: str) -> list[str]:
+        return self._pattern.findall(spaced(text))
+
+
+TIME = Words(
+    "*time* *date *datum* *zeit* tijd* heure* horodat* fecha hora data ora giorno dia day tag "
+    "dato tid tidspunkt tidpunkt *aika czas cas idopont mtu period* interval* ts epoch unix jour"
+)
+START = Words(
+    "start* from begin* von ab van vanaf debut du inicio desde inizio dal fra fran alku* od "
+    "zacatek poczatek kezdet*"
+)
+END = Words(
+    "end ending end_time end_date ende enddatum enduhrzeit endzeit* until to till bis tot eind* "
+    "fin fim fine hasta til slut* slutt* loppu* paattymis* do konec koniec vege"
+)
+READING_MOMENT = Words("horodat* messzeitpunkt ablesezeit*")
+"""A reading is taken when its interval is over."""
+SLOT_NUMBER = Words(
+    "hour hora ora heure stunde uur godzina hodina period* interval slot he sp time"
+)
+
+MEMBER = Words("member mitglied deelnemer household house home customer kunde klant participant")
+METER_POINT = Words(
+    "ean mprn mpan cups cpe pod prm pdl nmi ppe lclid esiid *zahlpunkt* *zaehlpunkt* messpunkt "
+    "messlokation marktlokation malo malepunkt* maalepunkt* mittauspiste* metering_point* "
+    "meter_point* usage_point* anlagennummer anlaggning* aansluiting site"
+)
+METER = Words(
+    "id meter meter_id serial* seriennummer zahler zahlernummer zaehlernummer meternummer "
+    "compteur contador contatore device account name naam nom identifiant"
+)
+NOT_A_NAME = Words("type* *typ status reading* value read kwh wh")
+
+_GRID_IMPORT = Words(
+    "import* offtake delivered from_grid purchase* bought buy *bezug* bezogen afname levering* "
+    "geleverd soutir* prelev* preliev* pobor* pobran* odber* vetelez* uttag* ae inkoop compra",
+    r"(?:1-\d:)?1\.(?:8|9|29)\.\d|a ?\+|\+a",
+)
+_GRID_EXPORT = Words(
+    "export* inject* injec* inyec* received returned to_grid feed_in fed_in sold sell *einspeis* "
+    "eingespeist ruckliefer* rueckliefer* uberschuss* teruglever* teruggelever* immess* "
+    "immission* vertid* excedent* surplus oddan* dodavk* visszatapl* inmatning* innmating myynti "
+    "as_kwh outgoing venta",
+    r"(?:1-\d:)?2\.(?:8|9|29)\.\d|a ?-(?! ?\w)|(?<![\w ])-a",
+)
+_USE = Words(
+    "consum* consom* conso usage used use demand load *verbrauch* *verbruik* *forbruk* *forbrug* "
+    "*forbrukning* *kulutus* zuzycie spotreb* fogyaszt* tarbimine poraba"
+)
+_MAKE = Words(
+    "generat* generac* produc* produk* produz* produt* *erzeugung* *ertrag opwek* *tuotanto* "
+    "vyrob* termeles tootmine solar pv wind yield"
+)
+_NET = Words("net netto saldo balance")
+
+PART = Words(
+    "ht nt hp hc hochtarif* niedertarif* peak off_peak shoulder day night dag nacht jour nuit "
+    "normaal normal dal piek hoog laag high low pleines creuses punta llano valle vazio ponta "
+    "cheias controlled",
+    r"(?:t|l|f|tariff?|tarief|rate|phase|fase) ?[1-6]|[12]\.8\.[1-9]|phase [abc]",
+)
+"""Tariffs and phases, which add up to a total."""
+VALUE = Words(
+    "value* *wert waarde valeur valor* valore varde verdi vaerdi wartosc hodnota ertek volume "
+    "volum *menge* maengde maara quantity amount energ* reading* power leistung vermogen "
+    "puissance potencia potenza electric* strom stroom"
+)
+FILLER = Words(
+    "total* gesamt* totaal active activa ativa attiva wirk* in en de per of grid net netz meter "
+    "measured gemessen* medido registado interval hh half hour mean average"
+)
+REGISTER = Words(
+    "cumul* kumul* acumul* *zahlerstand* *zaehlerstand* *meterstand* stand index register_read* "
+    "meter_reading* odometer counter lifetime lectura lettura leitura matarstallning"
+)
+PRICE = Words(
+    "price* *preis* *prijs* prix precio prezzo preco *pris *hinta cena tarif* rate rates buy sell "
+    "spot* value lmp rrp"
+)
+MONEY = Words(
+    "cost costs kosten cout coste costo importe importo price* *preis* *prijs* prix precio prezzo "
+    "charge charges bedrag betrag eur euro gbp usd pence cent cents",
+    "[€£$]",
+)
+OTHER_QUANTITY = Words(
+    "*varh *var kva kvah va reactiv* reattiv* reativ* blind* inducti* induti* capaciti* kapazit* "
+    "gas gaz water wasser m3 volt* spannung tension current ampere* hz frequen* temp temperat* co2 "
+    "soc max maxim* min minim* percent pf factor cos autocons* self_consum* eigenverbrauch "
+    "eigendeckung battery batterie",
+    r"%|°c?|[(\[][va][)\]]|[3-8]\.8\.\d",
+)
+STATUS = Words(
+    "*status* *quali* kvalit* laatu flag* validat* estimat* estimad* ersatzwert* metodo estado "
+    "stato statut messwert:* notes"
+)
+BOOKKEEPING = Words(
+    "duration dauer duur resolu* length pas year month week weekday jahr monat offset version code "
+    "*tyyppi type row no nr number *nummer numero unnamed multiplier"
+)
+ESTIMATED = Words(
+    "e est estim* stimat* *geschatzt* geschat ersatz* substitut* interpol* rechnerisch* "
+    "berechnet arvioitu anslaet beregnet"
+)
+NOTHING_USED = Words("no_consumption geen_verbruik pas_de_consommation kein_verbrauch")
+"""A status that stands for 0 beside a blank."""
+TOTAL_ROW = Words("total* sum summe gesamt* totaal som somme yhteensa razem average")
+
+
+def direction_of(text: str) -> tuple[Direction | None, int]:
+    """The direction, and 2 if it is said of the grid connection, 1 of the site, 0 of their net."""
+    drawn, fed = _GRID_IMPORT(text), _GRID_EXPORT(text)
+    if drawn and fed:
+        return "import", 0
+    if drawn or fed:
+        return "import" if drawn else "export", 2
+    if _MAKE(text) != _USE(text):
+        return "export" if _MAKE(text) else "import", 1
+    return ("import", 0) if _USE(text) or _NET(text) else (None, 0)
