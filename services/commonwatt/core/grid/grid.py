@@ -1,6 +1,7 @@
 """A network with a case's members on it: power flows, limits and their sensitivities."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from commonwatt.core.grid.gauges import bus_probes, place_gauges, probe
 from commonwatt.core.grid.layout import Layout, lay_out
 from commonwatt.core.grid.limits import KINDS, Checks, Flow, Limits, judge
 from commonwatt.core.grid.network import Network, Phasors
+from commonwatt.core.grid.sequence import Branch, balanced_branches
 from commonwatt.core.grid.solver import per_power, terminal_voltages
-from commonwatt.core.grid.topology import bus_graph, find_feeders, skeleton
+from commonwatt.core.grid.topology import bus_graph, find_feeders, find_transformers, skeleton
 from commonwatt.core.model.arrays import Bools, Floats, Ints
 from commonwatt.core.model.members import Member
 from commonwatt.core.model.settings import GridSettings
@@ -31,8 +33,9 @@ class Grid:
     """
 
     def __init__(self, network: Network, members: Sequence[Member], settings: GridSettings) -> None:
-        self.settings = settings
-        self.notes = network.notes
+        self.network, self.settings, self.notes = network, settings, network.notes
+        self._members = [Member(member.name, member.bus, member.phase) for member in members]
+        self._tapped: dict[tuple[tuple[str, int], ...], Grid] = {}
         circuit = Circuit(network)
         self._connections = connect(network, circuit, members)
         buses, sources = self._connections.buses, set(network.source_buses)
@@ -40,9 +43,13 @@ class Grid:
         graph = bus_graph(network, circuit)
         self.feeders, feeder_at = find_feeders(network, graph, buses)
         self.feeder_of: Ints = np.array([feeder_at[bus] for bus in buses])
+        self.bus_of: Ints = np.array(buses)
+        self.transformer_of: Ints = np.array(find_transformers(network, graph, buses))
+        self._live_buses = set(graph)
         probes = probe(circuit, terminals)
-        near = skeleton(graph, bus_probes(network, circuit, probes), {*buses, *sources}, sources)
-        checked = [bus for bus in near if bus not in sources] or list(near)
+        unchecked = sources | {bus for bus in graph if network.buses[bus].inner}
+        near = skeleton(graph, bus_probes(network, circuit, probes), {*buses, *sources}, unchecked)
+        checked = [bus for bus in near if bus not in unchecked] or list(near)
         self._gauges = place_gauges(network, circuit, checked, probes)
         self._checks = Checks(self._gauges, settings, feeder_at)
         self._impedance = Response(circuit, terminals, terminals)
@@ -54,8 +61,34 @@ class Grid:
         idle = {bus: abs(circuit.idle_pu[row]) for (bus, _), row in reversed(circuit.index.items())}
         self._idle_node_pu = np.array([idle[bus] for bus in near])
 
-    def flow(self, draw_kw: Floats, draw_kvar: Floats) -> Flow:
-        """The power flow of draws (T, N). A slot without a solution is a violation."""
+    @cached_property
+    def branches(self) -> tuple[Branch, ...]:
+        """The closed lines and transformers as a balanced model sees them."""
+        return balanced_branches(self.network, self._live_buses)
+
+    def at_taps(self, positions: Mapping[str, int]) -> "Grid":
+        """The grid with the named tap changers moved."""
+        present = {changer.name: changer.position for changer in self.network.tap_changers}
+        moved = tuple(sorted((n, int(p)) for n, p in positions.items() if p != present[n]))
+        if moved and moved not in self._tapped:
+            network = self.network.at_taps(dict(moved))
+            self._tapped[moved] = Grid(network, self._members, self.settings)
+        return self._tapped[moved] if moved else self
+
+    def flow(
+        self, draw_kw: Floats, draw_kvar: Floats, taps: Mapping[str, Ints] | None = None
+    ) -> Flow:
+        """The power flow of draws (T, N). A slot without a solution is a violation.
+
+        `taps` gives tap changers' positions (T,) by name; the others stay as in the file.
+        """
+        if taps:
+            table = np.column_stack(list(taps.values()))
+            settings, which = np.unique(table, axis=0, return_inverse=True)
+            grids = [self.at_taps(dict(zip(taps, row, strict=True))) for row in settings]
+            slots = [np.flatnonzero(which == number) for number in range(len(grids))]
+            parts = [g.flow(draw_kw[s], draw_kvar[s]) for g, s in zip(grids, slots, strict=True)]
+            return Flow.join(parts, np.argsort(np.concatenate(slots)))
         values, volts, solved = self._solve(self._kva(draw_kw, draw_kvar))
         return judge(self._checks, values, solved, np.abs(volts) @ self._connections.share.T)
 
@@ -121,7 +154,7 @@ class Grid:
         return self._gauges.values(readings), volts, solved
 
     def _solvable(self, kva: Phasors) -> tuple[Phasors, Phasors]:
-        """(1, M) the power or else the largest share of it that has a solution, and its voltages."""
+        """(1, M) the power, or the largest share of it that has a solution, and its voltages."""
         volts, solved = terminal_voltages(self._impedance, kva)
         if solved[0]:
             return kva, volts

@@ -1,7 +1,8 @@
 """The case's limits on the gauges, and what a power flow and its linearisation say of them."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -98,16 +99,37 @@ class Flow:
     """(T,) of the worst limit; 0 inside all limits, and 1 where there is no solution."""
     member_v_pu: Floats
     """(T, N) the mean over a member's phases; NaN where there is no solution."""
-    _checks: Checks
-    _values: Floats
+    _checks: Sequence[Checks]
+    _values: Floats | Sequence[Floats]
+
+    @staticmethod
+    def join(parts: Sequence["Flow"], order: Ints) -> "Flow":
+        """The slots of `parts`, one after another, then taken in `order`."""
+
+        def joined(name: str, of: Sequence[Any] = parts) -> Any:
+            return np.concatenate([getattr(part, name) for part in of])[order]
+
+        traces = [part.trace for part in parts]
+        columns = {f.name: joined(f.name, traces) for f in fields(GridTrace) if f.name != "broken"}
+        broken = {k: np.concatenate([t.broken[k] for t in traces])[order] for k in traces[0].broken}
+        checks = [check for part in parts for check in part._checks]
+        values = [value for part in parts for value in part._values]
+        return Flow(
+            GridTrace(**columns, broken=broken),
+            violated=joined("violated"),
+            excess=joined("excess"),
+            member_v_pu=joined("member_v_pu"),
+            _checks=[checks[slot] for slot in order],
+            _values=[values[slot] for slot in order],
+        )
 
     def worst(self, slot: int) -> tuple[str, str, float, float]:
         """The kind, place, value and limit of the slot's worst limit, in pu or per cent."""
-        if not self.trace.converged[slot] or not len(self._checks.gauge):
+        if not self.trace.converged[slot]:
             return "no_solution", "the whole network", 0.0, 0.0
-        checks = self._checks
-        row = int(checks.excess(self._values[[slot]]).argmax())
-        value = float(self._values[slot, checks.gauge[row]] * checks.unit[row])
+        checks, values = self._checks[slot], self._values[slot]
+        row = int(checks.excess(values[None]).argmax())
+        value = float(values[checks.gauge[row]] * checks.unit[row])
         return list(KINDS)[checks.kind[row]], checks.where[row], value, float(checks.limit[row])
 
 
@@ -119,7 +141,7 @@ def judge(checks: Checks, values: Floats, solved: Bools, member_v_pu: Floats) ->
     highest, lowest, unbalance, line, transformer = worst
     trace = GridTrace(lowest, highest, unbalance, line, transformer, solved, broken)
     excess = np.where(solved, past.max(axis=0, initial=0.0), NO_SOLUTION_EXCESS)
-    return Flow(trace, excess > TOLERANCE, excess, member_v_pu, checks, values)
+    return Flow(trace, excess > TOLERANCE, excess, member_v_pu, [checks] * len(values), values)
 
 
 @dataclass(frozen=True, eq=False)

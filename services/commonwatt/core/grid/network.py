@@ -1,6 +1,7 @@
 """A network as its file describes it, conductor by conductor, whatever the file's format."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -26,6 +27,8 @@ class Bus(NamedTuple):
     base_v: float
     """Nominal volts from phase to neutral."""
     place: tuple[float, float] | None = None
+    inner: bool = False
+    """A point inside an element's model, which is neither shown nor checked."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +69,25 @@ class HeldVoltage(NamedTuple):
     v_pu: float
 
 
+class TapChanger(NamedTuple):
+    """An on-load tap changer. A step up adds `step_percent` to the turns on its side."""
+
+    name: str
+    """The transformer's."""
+    side: Literal["hv", "lv"]
+    lowest: int
+    highest: int
+    neutral: int
+    step_percent: float
+    position: int
+
+    def turns(self, position: int) -> float:
+        """The winding's turns at `position`, as a share of those at the present one."""
+        steps = np.array([position, self.position]) - self.neutral
+        new, present = 1 + steps * self.step_percent / 100
+        return float(new / present)
+
+
 @dataclass(frozen=True, eq=False)
 class Network:
     name: str
@@ -74,6 +96,7 @@ class Network:
     elements: tuple[Element, ...]
     loads: tuple[Load, ...] = ()
     held: tuple[HeldVoltage, ...] = ()
+    tap_changers: tuple[TapChanger, ...] = ()
     aliases: dict[str, int] = field(default_factory=dict)
     """Other names by which a member may give its bus."""
     joined: dict[int, int] = field(default_factory=dict)
@@ -84,3 +107,19 @@ class Network:
     @property
     def source_buses(self) -> list[int]:
         return [element.buses[0] for element in self.elements if element.kind == "source"]
+
+    def at_taps(self, positions: Mapping[str, int]) -> "Network":
+        """The same network with the named tap changers moved."""
+        changers = {changer.name: changer for changer in self.tap_changers}
+        elements = list(self.elements)
+        for name, position in positions.items():
+            changer = changers[name]
+            for number, element in enumerate(elements):
+                if element.kind == "transformer" and element.name == name:
+                    tapped = element.buses[changer.side == "lv"]
+                    on_side = np.array([bus == tapped for bus, _ in element.nodes])
+                    scale = np.where(on_side, 1 / changer.turns(position), 1.0)
+                    admittance = element.admittance_s * np.outer(scale, scale)
+                    elements[number] = replace(element, admittance_s=admittance)
+            changers[name] = changer._replace(position=position)
+        return replace(self, elements=tuple(elements), tap_changers=tuple(changers.values()))

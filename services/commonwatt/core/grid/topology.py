@@ -58,8 +58,7 @@ def find_feeders(
     label: dict[int, str] = {}
     busbars = set()
     for bus, parent in spanning_tree(graph, network.source_buses).items():
-        ratio = network.buses[bus].base_v / network.buses[parent].base_v
-        if bus == parent or abs(ratio - 1) > 0.2:
+        if bus == parent or _changes_level(network, parent, bus):
             busbars.add(bus)
             head[bus], label[bus] = bus, f"busbar {network.buses[bus].name}"
         elif parent in busbars and _extends_busbar(graph, parent, bus):
@@ -77,6 +76,20 @@ def find_feeders(
     )
     number = {first: position for position, first in enumerate(heads)}
     return names, {bus: number[first] for bus, first in head.items() if first in number}
+
+
+def find_transformers(network: Network, graph: Graph, member_buses: Sequence[int]) -> list[int]:
+    """For each member, a number for the nearest transformer station above it; -1 for none."""
+    station: dict[int, int] = {}
+    for bus, parent in spanning_tree(graph, network.source_buses).items():
+        station[bus] = bus if _changes_level(network, parent, bus) else station.get(parent, -1)
+    used = sorted({station[bus] for bus in member_buses} - {-1})
+    number = {bus: position for position, bus in enumerate(used)}
+    return [number.get(station[bus], -1) for bus in member_buses]
+
+
+def _changes_level(network: Network, parent: int, bus: int) -> bool:
+    return abs(network.buses[bus].base_v / network.buses[parent].base_v - 1) > 0.2
 
 
 def _extends_busbar(graph: Graph, busbar: int, bus: int) -> bool:
@@ -111,5 +124,5 @@ def skeleton(
 def _lies_between(point: Phasors, start: Phasors, end: Phasors) -> bool:
     span, offset = end - start, point - start
     length = np.vdot(span, span).real
-    share = min(max(np.vdot(span, offset).real / length, 0.0), 1.0) if length else 0.0
+    share = min(max(float(np.vdot(span, offset).real / length), 0.0), 1.0) if length else 0.0
     return bool(np.abs(offset - share * span).max() < SAME_PU)

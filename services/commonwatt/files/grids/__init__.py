@@ -1,5 +1,6 @@
 """Grid files in: OpenDSS, pandapower JSON and power-grid-model JSON."""
 
+import json
 import re
 from pathlib import Path
 
@@ -8,13 +9,16 @@ from commonwatt.core.model.case import Case
 from commonwatt.core.model.errors import InputError
 from commonwatt.core.model.members import Phase
 from commonwatt.files.grids.opendss import read_opendss
-from commonwatt.files.grids.reading import Reading
+from commonwatt.files.grids.pandapower_json import is_pandapower, read_pandapower
+from commonwatt.files.grids.pgm_json import is_pgm, read_pgm
+from commonwatt.files.grids.reading import Reading, read_text
 
 __all__ = ["DEMO_FEEDER", "Reading", "demo_places", "load_grid", "read_network"]
 
 DEMO_FEEDER = Path(__file__).with_name("ieee-european-lv.dss")
 """The IEEE European LV test feeder, in one file that carries its credit."""
 
+_OTHER_FORMATS = {".p", ".pkl", ".xlsx", ".csv", ".mat", ".m", ".raw", ".zip", ".xml", ".pgmb"}
 _PHASES: dict[str, Phase] = {"1": "a", "2": "b", "3": "c"}
 
 
@@ -29,7 +33,30 @@ def read_network(path: Path, reading: Reading | None = None) -> Network:
     path, reading = Path(path), reading or Reading()
     if not path.is_file():
         raise InputError(f"{path}: there is no such grid file. Give an OpenDSS or a JSON file.")
-    return read_opendss(path, reading)
+    if path.suffix.lower() in _OTHER_FORMATS:
+        raise InputError(
+            f"{path}: this kind of grid file cannot be read. Give an OpenDSS script, or save the "
+            "network as JSON with pandapower's `to_json` or power-grid-model's `json_serialize`."
+        )
+    text = read_text(path)
+    if path.suffix.lower() != ".json" and not text.lstrip().startswith("{"):
+        return read_opendss(path, reading)
+    try:
+        content = json.loads(text)
+    except ValueError as error:
+        raise InputError(f"{path}: this is not valid JSON ({error}). Save it again.") from None
+    for recognises, read in ((is_pandapower, read_pandapower), (is_pgm, read_pgm)):
+        if isinstance(content, dict) and recognises(content):
+            try:
+                return read(path, content, reading)
+            except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+                raise InputError(
+                    f"{path}: the file is damaged ({error!r}). Check that its own tool opens it."
+                ) from error
+    raise InputError(
+        f"{path}: this JSON holds no network. Save one with pandapower's `to_json`, or "
+        "power-grid-model's input data with `json_serialize`."
+    )
 
 
 def load_grid(case: Case) -> Grid | None:

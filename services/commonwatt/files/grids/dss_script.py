@@ -7,6 +7,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from commonwatt.core.model.errors import InputError
+from commonwatt.files.grids.reading import read_text
 
 # Commands that only report, draw, save or leave OpenDSS. It accepts any start of a command's name.
 _SKIPPED = (
@@ -80,13 +81,8 @@ def _commands(chain: tuple[Path, ...], notes: list[str]) -> Iterator[tuple[Path,
 
 
 def _lines(file: Path) -> Iterator[tuple[int, str]]:
-    raw = file.read_bytes()
-    try:
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = raw.decode("latin-1")
     in_comment = False
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", text), start=1):
+    for number, line in enumerate(re.split(r"\r\n|\r|\n", read_text(file)), start=1):
         line = line.strip(" \t\x1a\xa0")
         if in_comment or line.startswith("/*"):
             in_comment = "*/" not in line

@@ -1,4 +1,4 @@
-"""Writes the demo feeder: `python -m commonwatt.files.grids.make_demo_feeder` (needs pandapower)."""
+"""Writes the demo feeder from pandapower: `python -m commonwatt.files.grids.make_demo_feeder`."""
 
 import json
 from collections.abc import Iterator

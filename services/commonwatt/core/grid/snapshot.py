@@ -1,0 +1,105 @@
+"""One power flow of a network with its file's own loads."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from commonwatt.core.grid.circuit import LIVE_PU, Circuit, Response, Sparse
+from commonwatt.core.grid.network import EARTH, PHASES, ROTATION, Load, Network, Phasors
+from commonwatt.core.grid.solver import terminal_voltages
+from commonwatt.core.model.arrays import Floats
+from commonwatt.core.model.errors import InputError
+
+NEWTON_STEPS = 40
+
+
+def bus_voltages(network: Network) -> dict[str, Floats]:
+    """Each bus's three voltages to earth in per unit; NaN for a phase that has no supply."""
+    circuit = Circuit(network)
+    loads = [load for load in network.loads if load.node in circuit.index and load.kva]
+    volts = _fixed_point(network, circuit, loads)
+    if volts is None:
+        volts = _newton(network, circuit, loads)
+    if volts is None:
+        raise InputError(
+            f"{network.name}: the power flow has no solution with the file's own loads and "
+            "generators. Check their sizes and the lines' units."
+        )
+    sizes = np.append(np.where(np.abs(volts) > 1e-6, np.abs(volts), np.nan), np.nan)
+    return {
+        bus.name: sizes[[circuit.index.get((network.joined.get(at, at), p), -1) for p in PHASES]]
+        for at, bus in enumerate(network.buses)
+        if not bus.inner
+    }
+
+
+def _fixed_point(network: Network, circuit: Circuit, loads: list[Load]) -> Phasors | None:
+    """The solver that the market uses, where every load is a constant power."""
+    if network.held or any(load.exponent for load in loads):
+        return None
+    if not loads:
+        return circuit.idle_pu
+    terminals = circuit.across([(load.node, load.return_node) for load in loads])
+    kva = np.array([[load.kva for load in loads]])
+    volts, solved = terminal_voltages(Response(circuit, terminals, terminals), kva)
+    if not solved[0]:
+        return None
+    return circuit.idle_pu - circuit.solve(terminals.T @ np.conj(kva[0] / volts[0]))
+
+
+def _newton(network: Network, circuit: Circuit, loads: list[Load]) -> Phasors | None:
+    """Newton's method on the nodes' currents. Each held voltage adds an unknown reactive power."""
+    targets = {h.bus: h.v_pu for h in network.held if (h.bus, 1) in circuit.index}
+    targets = {bus: v_pu for bus, v_pu in targets.items() if bus not in network.source_buses}
+    loads = loads + [Load((bus, p), (bus, EARTH), 0) for bus in targets for p in PHASES]
+    across = circuit.across([(load.node, load.return_node) for load in loads])
+    exponent, stated = np.array([ld.exponent for ld in loads]), np.array([ld.kva for ld in loads])
+    spread = sparse.eye_array(len(loads), 3 * len(targets), k=3 * len(targets) - len(loads))
+    spread = (
+        spread @ sparse.kron(sparse.eye_array(len(targets)), np.ones((3, 1))) if targets else spread
+    )
+    positive = circuit.rows(
+        [[((bus, p), ROTATION[p - 1].conj() / 3) for p in PHASES] for bus in targets]
+    )
+    idle_size = np.abs(circuit.idle_pu)
+    volts = circuit.idle_pu / np.where(idle_size > LIVE_PU, idle_size, 1)
+    nominal = np.abs(across @ volts)
+    kvar, count = np.zeros(len(targets)), len(volts)
+    for _ in range(NEWTON_STEPS):
+        at_loads, held = across @ volts, positive @ volts
+        kva = (stated + 1j * (spread @ kvar)) * (np.abs(at_loads) / nominal) ** exponent
+        amps = np.conj(kva / at_loads)
+        gap = circuit.admittance @ volts - circuit.injected + across.T @ amps
+        jacobian = _real_jacobian(
+            circuit.admittance + across.T @ _scaled(exponent / 2 * amps / at_loads, across),
+            across.T @ _scaled((exponent / 2 - 1) * amps / at_loads.conj(), across),
+            across.T @ _scaled(-1j / at_loads.conj(), spread),
+            _scaled(held.conj() / np.abs(held), positive),
+        )
+        gaps = np.concatenate([gap.real, gap.imag, np.abs(held) - list(targets.values())])
+        try:
+            step = splu(jacobian).solve(-gaps)
+        except RuntimeError:
+            return None
+        change = step[:count] + 1j * step[count : 2 * count]
+        largest = np.abs(change).max()
+        if not largest > 1e-8:
+            return volts + change if np.isfinite(largest) else None
+        damping = min(1.0, 0.3 / largest)
+        volts, kvar = volts + damping * change, kvar + damping * step[2 * count :]
+    return None
+
+
+def _scaled(factors: Phasors, matrix: Sparse) -> Sparse:
+    return sparse.csr_array(matrix).multiply(factors[:, None]).tocsr()
+
+
+def _real_jacobian(direct: Sparse, mirrored: Sparse, by_kvar: Sparse, held: Sparse) -> Sparse:
+    """Of `direct @ dv + mirrored @ conj(dv) + by_kvar @ dq` and of `Re(held @ dv)`."""
+    total, difference = direct + mirrored, direct - mirrored
+    blocks = [
+        [total.real, -difference.imag, by_kvar.real],
+        [total.imag, difference.real, by_kvar.imag],
+        [held.real, -held.imag, None],
+    ]
+    return sparse.block_array(blocks, format="csc")
