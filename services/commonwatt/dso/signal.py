@@ -1,0 +1,38 @@
+"""The DSO's answers to a day-ahead search: the technical signal, and the limits made linear."""
+
+import asyncio
+
+import numpy as np
+
+from commonwatt.bus.connection import Bus
+from commonwatt.bus.messages.signals import (
+    Breach,
+    LimitsWanted,
+    LinearLimits,
+    SignalWanted,
+    TechnicalSignal,
+)
+from commonwatt.bus.setup import Setup
+from commonwatt.core.grid import Grid
+
+
+async def serve_signals(bus: Bus, setup: Setup) -> None:
+    """Start answering. The work is done in a thread, so the slot under way does not wait."""
+    if (grid := setup.grid) is not None:
+        await bus.serve(SignalWanted, lambda wanted: asyncio.to_thread(_signal, grid, wanted))
+        await bus.serve(LimitsWanted, lambda wanted: asyncio.to_thread(_limits, grid, wanted))
+
+
+def _signal(grid: Grid, wanted: SignalWanted) -> TechnicalSignal:
+    flow = grid.flow(np.array(wanted.draw_kw), np.array(wanted.draw_kvar))
+    names = ("slot", "kind", "where", "value", "limit")
+    breaches = [
+        Breach.model_validate(dict(zip(names, (slot, *flow.worst(slot)), strict=True)))
+        for slot in np.flatnonzero(flow.violated).tolist()
+    ]
+    return TechnicalSignal(excess=flow.excess.tolist(), breaches=breaches)
+
+
+def _limits(grid: Grid, wanted: LimitsWanted) -> LinearLimits:
+    limits = grid.linearise(np.array(wanted.draw_kw), np.array(wanted.draw_kvar))
+    return LinearLimits.model_validate({k: np.asarray(v).tolist() for k, v in vars(limits).items()})
