@@ -1,0 +1,186 @@
+"""Solve a model's MILP with HiGHS, and read shadow prices from the LP with its binaries fixed."""
+
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from commonwatt.core.model.arrays import Bools, Floats, Ints
+from commonwatt.core.model.errors import SolverError
+from commonwatt.core.planning.communities.linear import ABSENT, Problem
+
+NOISE = 1e-7
+GAP = 1e-4
+"""A plan this close to the bound, as a share of all the money that moves, is not branched on."""
+MOST_BINARIES = 600
+NODES_TIMES_ENTRIES = 200_000
+MOST_TURNS = 8
+"""Limits are counts and not seconds, so that equal input gives equal plans on any machine."""
+BRANCHING = {
+    "mip_rel_gap": 0.0,
+    # Cuts at the root close nearly all of the gap. These take most of the time, for little.
+    "mip_allow_restart": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_pscost_minreliable": 0,
+}
+
+
+class Answer(NamedTuple):
+    values: Floats
+    duals: Floats
+    """By row, the rise in cost per unit that its bound rises."""
+    cost: float
+    bound: float
+    """No plan costs less."""
+
+
+def solve(problem: Problem, *, branch: bool) -> Answer:
+    """Round the relaxation; with `branch`, go on to branch and bound where a gap is left."""
+    relaxation = _Relaxation(problem)
+    answer = relaxation.solve()
+    if answer is None:
+        raise SolverError("A community's plan has no answer.")
+    bound, slack = answer.cost, GAP * float(np.abs(problem.cost) @ answer.values)
+    best = relaxation.rounded(answer)
+    if best is None or (branch and best.cost > bound + slack):
+        best, bound = _branched(relaxation, best, bound, slack)
+    if best is None:
+        raise SolverError("A community's plan has no answer with one direction per meter.")
+    return best._replace(bound=bound)
+
+
+class _Relaxation:
+    """The LP without its fixed variables, in which either side of a switch can be closed."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.closed: Bools = np.zeros(problem.switches.shape, dtype=bool)
+        self._free = np.flatnonzero(problem.low < problem.high)
+        self._fixed = np.where(problem.low < problem.high, 0.0, problem.low)
+        self._offset = float(problem.cost @ self._fixed)
+        matrix = problem.matrix[:, self._free]
+        self._rows = np.unique(matrix.indices)
+        taken = (problem.matrix @ self._fixed)[self._rows]
+        self.reduced = Problem(
+            *(values[self._free] for values in (problem.cost, problem.low, problem.high)),
+            matrix[self._rows],
+            problem.row_low[self._rows] - taken,
+            problem.row_high[self._rows] - taken,
+            np.searchsorted(self._free, problem.switches),
+            problem.leaning,
+        )
+        self._solver = _loaded(self.reduced, self._offset)
+
+    def solve(self, closed: Bools | None = None) -> Answer | None:
+        values, duals = self._fixed.copy(), np.zeros(len(self.problem.row_low))
+        if not len(self._free):
+            return Answer(values, duals, self._offset, self._offset)
+        if closed is not None:
+            self.closed, sides = closed, self.reduced.switches.ravel().astype(np.int32)
+            high = self.reduced.high[sides] * ~closed.ravel()
+            self._solver.changeColsBounds(len(sides), sides, np.zeros(len(sides)), high)
+        if not _optimal(self._solver):
+            return None
+        solution, cost = self._solver.getSolution(), self._solver.getObjectiveValue()
+        values[self._free], duals[self._rows] = solution.col_value, solution.row_dual
+        return Answer(np.where(values > NOISE, values, 0.0), duals, cost, cost)
+
+    def rounded(self, start: Answer | None) -> Answer | None:
+        """Dive to a plan that holds every switch, then turn idle switches while that pays."""
+        best = self._dive(start)
+        for _ in range(MOST_TURNS):
+            if best is None or not self.closed.any():
+                break
+            gain = np.array(self._solver.getSolution().col_dual)[self.reduced.switches] < -1e-6
+            idle = ~best.values[self.problem.switches].any(axis=1)
+            turned, kept = idle & (gain & self.closed).any(axis=1), self.closed
+            trial = self._dive(self.solve(kept ^ turned[:, None])) if turned.any() else None
+            if trial is None or trial.cost > best.cost - 1e-6:
+                self.closed = kept
+                break
+            best = trial
+        return best
+
+    def _dive(self, answer: Answer | None) -> Answer | None:
+        while answer is not None:
+            flows = answer.values[self.problem.switches]
+            both = flows.all(axis=1) & ~self.closed.any(axis=1)
+            if not both.any():
+                break
+            leaning = self.problem.leaning
+            kept = np.where(leaning == ABSENT, flows.argmax(axis=1), leaning)
+            answer = self.solve(self.closed | (both[:, None] & (np.arange(2) != kept[:, None])))
+        return answer
+
+    def branch(self, chosen: Ints, slack: float) -> tuple[Bools | None, float]:
+        """With binaries on the chosen switches: the sides to close, and a bound on the cost."""
+        solver = _loaded(_with_binaries(self.reduced, chosen), self._offset, len(chosen))
+        nodes = 1 + NODES_TIMES_ENTRIES // self.reduced.matrix.nnz
+        for name, value in (BRANCHING | {"mip_max_nodes": nodes, "mip_abs_gap": slack}).items():
+            solver.setOptionValue(name, value)
+        solver.run()
+        solution, bound = solver.getSolution(), solver.getInfo().mip_dual_bound
+        if not solution.value_valid:
+            return None, -np.inf
+        second = np.array(solution.col_value[-len(chosen) :]) > 0.5
+        closed = np.zeros_like(self.closed)
+        closed[chosen] = np.column_stack([second, ~second])
+        return closed, bound
+
+
+def _branched(
+    relaxation: _Relaxation, best: Answer | None, bound: float, slack: float
+) -> tuple[Answer | None, float]:
+    """Binaries go on every switch, or in a large model on those that the rounding had to close."""
+    chosen = np.arange(len(relaxation.closed))
+    if best is not None and len(chosen) > MOST_BINARIES:
+        chosen = np.flatnonzero(relaxation.closed.any(axis=1))
+        if len(chosen) > MOST_BINARIES:
+            return best, bound
+    closed, proven = relaxation.branch(chosen, slack)
+    trial = None if closed is None else relaxation.rounded(relaxation.solve(closed))
+    if trial is not None and (best is None or trial.cost < best.cost):
+        best = trial
+    return best, max(bound, proven)
+
+
+def _with_binaries(problem: Problem, chosen: Ints) -> Problem:
+    """A binary at 0 opens its switch's first side, and at 1 the second."""
+    count, sides = len(chosen), problem.switches[chosen].T.ravel()
+    most = problem.high[sides].reshape(2, count)
+    flows = sparse.eye_array(len(problem.cost), format="csr")[sides]
+    gates = sparse.vstack([sparse.diags_array(most[0]), sparse.diags_array(-most[1])])
+    return problem._replace(
+        cost=np.append(problem.cost, np.zeros(count)),
+        low=np.append(problem.low, np.zeros(count)),
+        high=np.append(problem.high, np.ones(count)),
+        matrix=sparse.block_array([[problem.matrix, None], [flows, gates]], format="csc"),
+        row_low=np.append(problem.row_low, np.full(2 * count, -np.inf)),
+        row_high=np.concatenate([problem.row_high, most[0], np.zeros(count)]),
+    )
+
+
+def _loaded(problem: Problem, offset: float, binaries: int = 0) -> Any:
+    """A solver that holds the problem, whose last variables are the binaries."""
+    solver, matrix = highspy.Highs(), problem.matrix
+    solver.setOptionValue("output_flag", False)
+    rows, columns = matrix.shape
+    solver.passModel(
+        *(columns, rows, matrix.nnz, 1, 1, offset),  # by columns, minimise
+        *(problem.cost, problem.low, problem.high, problem.row_low, problem.row_high),
+        *(matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32), matrix.data),
+        (np.arange(columns) >= columns - binaries).astype(np.int32),
+    )
+    return solver
+
+
+def _optimal(solver: Any) -> bool:
+    for _ in range(2):
+        solver.run()
+        if solver.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+            return True
+        solver.clearSolver()  # a stale basis can fail where a fresh start does not
+    return False
