@@ -37,6 +37,8 @@ class Kind(IntEnum):
 
 DRAW = np.array([1.0, 1, -1, 1, -1, 0, 0, 0, 0, 0])
 """By kind: how a kWh of it adds to demand less generation."""
+LACK = np.array([-1.0, 0, 0, 0, 0, 1, -1, 1, -1, 0])
+"""The same for what a member lacks, where curtailed energy is still on offer."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +142,9 @@ class Layout:
         carried = (level, 1.0), (following, -1.0)
         return [
             _where(present, fill, toll, most_in, (level, -store.efficiency), (balance, -1.0)),
-            _where(most_out > 0, empty, toll, most_out, (level, 1 / store.efficiency), (balance, 1)),
+            _where(
+                most_out > 0, empty, toll, most_out, (level, 1 / store.efficiency), (balance, 1)
+            ),
             _where(present, Kind.LEVEL, 0, store.high_kwh, *carried, low=store.low_kwh),
         ]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from commonwatt.core.model.arrays import Floats, Ints
 from commonwatt.core.model.plan import Day, DayPlan
-from commonwatt.core.planning.columns import Layout
+from commonwatt.core.planning.columns import LACK, Layout
 from commonwatt.core.planning.directions import Directions
 from commonwatt.core.planning.flows import idle_flows, solved_flows, to_schedule
 from commonwatt.core.planning.pool import Pool
@@ -31,36 +31,55 @@ class Dispatch(NamedTuple):
 
 def clusters_of(labels: Ints) -> list[Cluster]:
     """The members under each label of (N,) `labels`, by rising label."""
-    order = np.argsort(labels, kind="stable")
-    cuts = np.flatnonzero(np.diff(labels[order])) + 1
-    return [tuple(part.tolist()) for part in np.split(order, cuts)]
+    found: dict[int, list[int]] = {}
+    for member, label in enumerate(labels.tolist()):
+        found.setdefault(label, []).append(member)
+    return [tuple(found[label]) for label in sorted(found)]
 
 
 class Dispatcher:
     """Costs and schedules the clusters of one day. Use it from one thread at a time."""
 
-    def __init__(self, day: Day) -> None:
+    def __init__(self, day: Day, layout: Layout | None = None) -> None:
         self.day = day
-        self.pool = Pool(day)
-        self._layout = Layout(self.pool)
+        self._layout = layout or Layout(Pool(day))
+        self.pool = self._layout.pool
         self._solver = new_solver()
         self._warm: OrderedDict[bytes, Program] = OrderedDict()
         self._warm_variables = 0
         self._dispatched: dict[Cluster, Dispatch] = {}
 
-    def cost(self, cluster: Sequence[int]) -> float:
+    def afresh(self) -> "Dispatcher":
+        """Another for the same day, which has solved nothing yet."""
+        return Dispatcher(self.day, self._layout)
+
+    def cost(self, cluster: Sequence[int] | Ints) -> float:
         """What the cluster pays retailers and for fuel, to about a millionth."""
         members = np.asarray(cluster, dtype=np.int64)
         base = float(self.pool.base_cost[members].sum())
         if not self.pool.active[members].any():
             return base - float(self.pool.sharing_gain(*self.pool.sums(members)))
-        return base + self.solve(members)[0]
+        return base + self._solve(members)[0]
 
     def costs(self, clusters: Sequence[Cluster]) -> list[float]:
         return [self.cost(cluster) for cluster in clusters]
 
-    def solve(self, members: Ints) -> tuple[float, Program]:
-        """The quick solve behind `cost`: the LP's objective, and the program with its answer."""
+    def positions(self, members: Ints) -> tuple[float, Floats, Floats]:
+        """Its cost, what each member lacks (T, len(members)) at that cost, and the price (T,).
+
+        It is as quick as `cost`, but which of several equal schedules it gives is left open.
+        """
+        pool = self.pool
+        net_kwh = pool.deficit_kwh[:, members] - pool.surplus_kwh[:, members]
+        if not pool.active[members].any():
+            return self.cost(members), net_kwh, pool.clearing_price(*pool.sums(members))
+        objective, program = self._solve(members)
+        columns, own = program.columns, slice(program.summed, None)
+        places = columns.slot[own], np.searchsorted(members, columns.member[own])
+        np.add.at(net_kwh, places, program.values()[own] * LACK[columns.kind[own]])
+        return objective + pool.base_cost[members].sum(), net_kwh, program.price()
+
+    def _solve(self, members: Ints) -> tuple[float, Program]:
         if self.pool.awkward.any():
             # Closing directions depends on the starting point, so that must always be the same.
             program = self._cold(members)

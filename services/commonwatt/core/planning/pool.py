@@ -74,13 +74,25 @@ class Pool:
         wanted_kwh = deficit_kwh / self.loss_factor
         if bid.shape[1] == 1:
             return np.minimum(wanted_kwh, surplus_kwh)[..., 0] @ np.maximum(bid - ask, 0)[:, 0]
-        # By duality: the least, over clearing prices, of what both sides gain at that price.
-        gains = [
-            (wanted_kwh * np.maximum(bid - price, 0) + surplus_kwh * np.maximum(price - ask, 0))
-            @ np.ones(bid.shape[1])
-            for price in np.hstack([bid, ask]).T[:, :, None]
-        ]
-        return np.min(gains, axis=0).sum(axis=-1)
+        return self._gains_by_price(deficit_kwh, surplus_kwh).min(axis=0).sum(axis=-1)
+
+    def clearing_price(self, deficit_kwh: Floats, surplus_kwh: Floats) -> Floats:
+        """(T,) a shadow price for fixed positions, each (T, R)."""
+        best = self._gains_by_price(deficit_kwh, surplus_kwh).argmin(axis=0)
+        prices = np.hstack([self.buy * self.loss_factor, self.spare_value])
+        return prices[np.arange(len(best)), best]
+
+    def _gains_by_price(self, deficit_kwh: Floats, surplus_kwh: Floats) -> Floats:
+        """(2R, ..., T) what both sides would gain at each tariff. By duality, the least is true."""
+        bid, ask = self.buy * self.loss_factor, self.spare_value
+        return np.array(
+            [
+                np.einsum("...tr,tr->...t", deficit_kwh, np.maximum(bid - price, 0))
+                / self.loss_factor
+                + np.einsum("...tr,tr->...t", surplus_kwh, np.maximum(price - ask, 0))
+                for price in np.hstack([bid, ask]).T[:, :, None]
+            ]
+        )
 
     def _deciding(self) -> Bools:
         stores = (self.batteries.max_charge_kwh > 0) | (self.vehicles.max_charge_kwh > 0)

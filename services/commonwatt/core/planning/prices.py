@@ -1,5 +1,6 @@
 """Prices inside a cluster, and the bills that follow from them."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -9,21 +10,26 @@ from commonwatt.core.model.arrays import Floats, Ints
 from commonwatt.core.model.case import Case
 from commonwatt.core.model.errors import InputError
 from commonwatt.core.model.plan import DayPlan
-from commonwatt.core.model.result import Bills
+from commonwatt.core.model.result import Bills, Result
 from commonwatt.core.model.schedule import Schedule
+from commonwatt.core.model.study import Study
 from commonwatt.core.planning.pool import Pool
+
+
+def fixed_price(case: Case) -> float:
+    if case.settings.market.fixed_price is None:
+        raise InputError(
+            "Fixed pricing needs a price. Give --fixed-price, or fixed_price under [market] in "
+            "case.toml."
+        )
+    return case.settings.market.fixed_price
 
 
 def cluster_price(pool: Pool, members: Ints, shadow_price: Floats | None) -> Floats:
     """(T,) per kWh as sold, by the case's `pricing`. A member alone has no `shadow_price`."""
     market = pool.case.settings.market
     if market.pricing == "fixed":
-        if market.fixed_price is None:
-            raise InputError(
-                "Fixed pricing needs a price. Give --fixed-price, or fixed_price under [market] "
-                "in case.toml."
-            )
-        return np.full(len(pool.buy), market.fixed_price)
+        return np.full(len(pool.buy), fixed_price(pool.case))
     retailers = pool.retailer_of[members]
     bid, ask = pool.buy[:, retailers] * pool.loss_factor, pool.sell[:, retailers]
     if market.pricing == "mid-market" or shadow_price is None:
@@ -73,11 +79,34 @@ def guarantee(bills: Bills) -> tuple[Bills, float]:
 def ev_break_even(case: Case, schedule: Schedule, bills: Bills) -> dict[str, object] | None:
     """The fixed price at which the EV owners, together, pay what they would pay alone.
 
-    As in Hashemipour et al. 2021, Fig. 6. None where there are none, or they do not trade.
+    `gain` says on which side of it they gain. None where they sell as much as they buy.
     """
-    owners = sorted({case.index[session.member] for session in case.ev_sessions})
-    bought_kwh = net_purchase_kwh(case, schedule)[:, owners].sum()
+    room, bought_kwh = _ev_margin(case, schedule, bills)
     if abs(bought_kwh) < 1e-6:
         return None
+    return {"price": room / bought_kwh, "gain": "below" if bought_kwh > 0 else "above"}
+
+
+def ev_price_study(results: Mapping[str, Result]) -> list[Study]:
+    """The EV owners' saving at each fixed price, as in Hashemipour et al. 2021, Fig. 6."""
+    margins = {
+        mode: _ev_margin(result.case, result.schedule, result.bills)
+        for mode, result in results.items()
+        if result.figures.get("ev_break_even")
+    }
+    if not margins:
+        return []
+    case = next(iter(results.values())).case
+    prices = np.linspace(0, 1.5 * case.buy_price.mean(), 7).tolist()
+    rows = [[p, *(room - p * bought for room, bought in margins.values())] for p in prices]
+    note = "What members with an EV would save together if all shared energy had one fixed price."
+    currency = case.settings.currency
+    columns = [f"Fixed price ({currency}/kWh)", *margins]
+    return [Study("EV owners at a fixed price", columns, rows, note, "line", unit=currency)]
+
+
+def _ev_margin(case: Case, schedule: Schedule, bills: Bills) -> tuple[float, float]:
+    """The EV owners' saving if shared energy were free, and their net purchase of it."""
+    owners = sorted({case.index[session.member] for session in case.ev_sessions})
     room = (bills.alone - bills.total + bills.peer)[owners].sum()
-    return {"price": float(room / bought_kwh), "gain": "below" if bought_kwh > 0 else "above"}
+    return float(room), float(net_purchase_kwh(case, schedule)[:, owners].sum())

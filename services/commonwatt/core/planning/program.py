@@ -15,6 +15,7 @@ def new_solver() -> Any:
     solver.setOptionValue("output_flag", False)
     solver.setOptionValue("presolve", "off")
     solver.setOptionValue("simplex_scale_strategy", 0)
+    solver.setOptionValue("simplex_dual_edge_weight_strategy", 1)  # Devex is free to restart
     return solver
 
 

@@ -1,0 +1,110 @@
+"""A day's clusters for any number of members, searched here or by planner workers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from commonwatt.core.model.arrays import Ints
+from commonwatt.core.model.plan import Day
+from commonwatt.core.planning.dispatch import Dispatcher
+from commonwatt.core.planning.pool import Pool
+from commonwatt.core.planning.search.costs import CostCache, Evaluate
+from commonwatt.core.planning.search.local import Effort, LocalSearch
+from commonwatt.core.planning.search.tlbo import PAPER_PENALTY_KWH, Classroom
+
+PART_MEMBERS = 50
+PART_CLUSTERS = 5
+"""A large pool is dealt into parts with about this many members, or clusters if that is more."""
+MOST_SEARCHED = 150
+"""Beyond this, clusters are so large that dealing the members out evenly loses little."""
+PART_EFFORT = Effort(chains=6, sweeps=3, guesses=1, rounds=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Some of a large pool's members, to be split into `count` clusters of at least `least`."""
+
+    day: Day
+    count: int
+    least: int
+    search: str
+    seed: int
+
+
+class Workers:
+    """Where a search's heavy work is done: in this process, unless a subclass sends it away."""
+
+    def evaluator(self, dispatcher: Dispatcher) -> Evaluate:
+        return dispatcher.costs
+
+    def split(self, parts: Sequence[Part]) -> list[Ints]:
+        return [split(part) for part in parts]
+
+
+def cluster_count(members: int, wanted: int, least: int) -> int:
+    """As many as wanted, where there are members enough."""
+    return max(1, min(wanted, members // least))
+
+
+def regroup(dispatcher: Dispatcher, search: str, seed: int, workers: Workers) -> Ints:
+    """(N,) the day's cluster of each member, numbered in the order of their first members."""
+    day, settings = dispatcher.day, dispatcher.day.case.settings.clustering
+    members, least = len(day.case.members), settings.min_members
+    count = cluster_count(members, settings.clusters, least)
+    if members <= MOST_SEARCHED:
+        whole = Part(day, count, least, search, seed)
+        labels = _search(whole, dispatcher, workers.evaluator(dispatcher), Effort())
+    else:
+        labels = _in_parts(dispatcher.pool, Part(day, count, least, search, seed), workers)
+    _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[inverse]
+
+
+def split(part: Part) -> Ints:
+    """One part's labels. They depend on nothing but the part."""
+    dispatcher = Dispatcher(part.day)
+    return _search(part, dispatcher, dispatcher.costs, PART_EFFORT)
+
+
+def dealt(pool: Pool, count: int) -> Ints:
+    """(N,) labels of `count` equal groups, each with its share of every sort of member."""
+    case = pool.case
+    net_kwh = (case.demand_kwh - case.generation_kwh).sum(axis=0)
+    stores = (pool.batteries.max_charge_kwh.any(axis=0), pool.vehicles.max_charge_kwh.any(axis=0))
+    order = np.lexsort((net_kwh, case.generation_kwh.any(axis=0), *stores, pool.retailer_of))
+    lap, place = np.divmod(np.argsort(order), count)
+    return np.where(lap % 2, count - 1 - place, place)
+
+
+def _search(part: Part, dispatcher: Dispatcher, evaluate: Evaluate, effort: Effort) -> Ints:
+    case, pool = part.day.case, dispatcher.pool
+    if part.count in (1, len(case.members)):
+        return np.arange(len(case.members)) % part.count
+    random = np.random.default_rng([part.seed, abs(int(case.starts[0]))])
+    costs = CostCache(evaluate, pool.typical_price)
+    if part.search == "tlbo":
+        classroom = Classroom(costs, part.count, part.least, PAPER_PENALTY_KWH * pool.typical_price)
+        return classroom.search(len(case.members), random)
+    return LocalSearch(dispatcher.afresh(), costs, part.count, part.least).search(random, effort)
+
+
+def _in_parts(pool: Pool, whole: Part, workers: Workers) -> Ints:
+    """Deal the members into clusters, then let a few clusters at a time exchange members."""
+    day, labels = whole.day, dealt(pool, whole.count)
+    per_part = max(PART_CLUSTERS, PART_MEMBERS * whole.count // len(labels))
+    per_part = min(per_part, MOST_SEARCHED * whole.count // len(labels))
+    if per_part < 2:
+        return labels
+    groups = np.array_split(np.arange(whole.count), -(-whole.count // per_part))
+    columns = [np.flatnonzero(np.isin(labels, group)) for group in groups]
+    parts = [
+        Part(
+            Day(day.case.only(own), day.battery_kwh[own], day.ev_kwh[own]),
+            *(len(group), whole.least, whole.search, whole.seed),
+        )
+        for group, own in zip(groups, columns, strict=True)
+    ]
+    for group, own, found in zip(groups, columns, workers.split(parts), strict=True):
+        labels[own] = group[found]
+    return labels
