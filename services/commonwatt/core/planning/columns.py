@@ -7,6 +7,7 @@ T - 1 are the pool's; the others are one member's balance or one store's level i
 
 from dataclasses import dataclass, fields
 from enum import IntEnum
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +21,9 @@ TYPICAL_COST = 100.0
 TIE_BREAK = 1e-4
 """A toll on moving energy, in the solver's units: of equal plans, the calmest wins."""
 NO_ROW = -1
+
+Entry: TypeAlias = tuple[ArrayLike, ArrayLike]
+"""An equation's number, and a variable's weight in it."""
 
 
 class Kind(IntEnum):
@@ -113,23 +117,17 @@ class Layout:
         most_in, most_out = _reach_kwh(pool)
         slot, none = np.arange(self.slots)[:, None], (NO_ROW, 0.0)
         into, out_of = (balance, 1.0), (balance, -1.0)
-        kinds = [
-            (Kind.CURTAILED, TIE_BREAK / 2 - pool.fuel_cost * self.scale, case.generation_kwh),
-            (Kind.PEER_BUY, TIE_BREAK, most_in),
-            (Kind.PEER_SELL, TIE_BREAK, most_out),
-            (Kind.GRID_BUY, buy + TIE_BREAK, most_in),
-            (Kind.GRID_SELL, -sell, most_out * pool.exports),
-        ]
-        entries = [
-            (out_of, none),
-            (into, (slot, -1 / pool.loss_factor)),
-            (out_of, (slot, 1.0)),
-            (into, none),
-            (out_of, none),
-        ]
+
+        def trade(kind: Kind, cost: ArrayLike, high: Floats, *entries: Entry) -> Columns:
+            return _where(pool.decides & (high > 0), kind, cost, high, *entries)
+
+        unburnt = TIE_BREAK / 2 - pool.fuel_cost * self.scale
         return [
-            _where(pool.decides & (high > 0), kind, cost, high, *entry)
-            for (kind, cost, high), entry in zip(kinds, entries, strict=True)
+            trade(Kind.CURTAILED, unburnt, case.generation_kwh, out_of, none),
+            trade(Kind.PEER_BUY, TIE_BREAK, most_in, into, (slot, -1 / pool.loss_factor)),
+            trade(Kind.PEER_SELL, TIE_BREAK, most_out, out_of, (slot, 1.0)),
+            trade(Kind.GRID_BUY, buy + TIE_BREAK, most_in, into, none),
+            trade(Kind.GRID_SELL, -sell, most_out * pool.exports, out_of, none),
         ]
 
     def _store(self, store: Stores, balance: Ints, fill: Kind, empty: Kind) -> list[Columns]:
@@ -163,11 +161,11 @@ def _where(
     kind: Kind,
     cost: ArrayLike,
     high: ArrayLike,
-    first: tuple[ArrayLike, ArrayLike],
-    second: tuple[ArrayLike, ArrayLike],
+    *entries: Entry,
     low: ArrayLike = 0.0,
 ) -> Columns:
-    """A variable wherever `present`; `first` and `second` are its equations and weights."""
+    """A variable wherever `present`, in the equations of its two `entries`."""
+    first, second = entries
     slot, member = np.nonzero(present)
 
     def pick(values: ArrayLike, dtype: type = np.float64) -> Floats:

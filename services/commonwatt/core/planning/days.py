@@ -15,7 +15,7 @@ from commonwatt.core.model.schedule import Schedule
 from commonwatt.core.model.settings import Sharing
 from commonwatt.core.planning.dispatch import Dispatcher
 from commonwatt.core.planning.prices import ev_break_even, fixed_price, guarantee
-from commonwatt.core.planning.search.regroup import Workers, cluster_count, regroup
+from commonwatt.core.planning.search.regroup import Workers, cluster_count, dealt, regroup
 from commonwatt.core.planning.stores import next_day, short_vehicles
 from commonwatt.core.planning.totals import total_bills, total_figures
 
@@ -90,6 +90,20 @@ def plan_day(
     else:
         plan = _plan_blind(Dispatcher(day), sharing, search, seed, workers)
     return with_warnings(plan, *short_vehicles(day))
+
+
+def plan_without_search(day: Day, sharing: Sharing) -> DayPlan:
+    """A plan that needs no worker and no DSO, and keeps to who may trade with whom."""
+    dispatcher, case = Dispatcher(day), day.case
+    members, wanted = len(case.members), case.settings.clustering
+    labels = np.arange(members) * (sharing == "none")
+    if sharing == "clusters":
+        labels = dealt(dispatcher.pool, cluster_count(members, wanted.clusters, wanted.min_members))
+    elif sharing == "communities":
+        numbers: dict[str | int, int] = {}
+        keys = [member.community or column for column, member in enumerate(case.members)]
+        labels = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
+    return with_warnings(dispatcher.plan(labels), *short_vehicles(day))
 
 
 def with_warnings(plan: DayPlan, *warnings: str) -> DayPlan:

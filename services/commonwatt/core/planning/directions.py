@@ -72,7 +72,7 @@ class Directions:
         for _ in range(MOST_TURNS if self._closed.any() else 0):
             idle = self._flows(self._program.values()).max(axis=1) <= FLOW_KWH
             reduced = np.array(self._program.solver.getSolution().col_dual)[self._chosen]
-            wanted = self._per_side((reduced < -1e-6) * 1.0) > 0
+            wanted = self._per_side(np.where(reduced < -1e-6, 1.0, 0.0)) > 0
             turned = idle & (wanted & self._closed).any(axis=1)
             if not turned.any():
                 break

@@ -37,7 +37,7 @@ class Pool:
         self.base_cost: Floats = self.retail(net_kwh).sum(axis=0)
         """(N,) its cost alone in the slots where it decides nothing, and all its fuel."""
         self.base_cost += self.fuel_cost * case.generation_kwh.sum(axis=0)
-        self.active: Bools = self.decides.any(axis=0)
+        self.active: Bools = np.asarray(self.decides.any(axis=0))
         self._membership = np.eye(len(names))[groups]
 
     @cached_property

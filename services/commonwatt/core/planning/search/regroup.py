@@ -1,7 +1,7 @@
 """A day's clusters for any number of members, searched here or by planner workers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -99,12 +99,17 @@ def _in_parts(pool: Pool, whole: Part, workers: Workers) -> Ints:
     groups = np.array_split(np.arange(whole.count), -(-whole.count // per_part))
     columns = [np.flatnonzero(np.isin(labels, group)) for group in groups]
     parts = [
-        Part(
-            Day(day.case.only(own), day.battery_kwh[own], day.ev_kwh[own]),
-            *(len(group), whole.least, whole.search, whole.seed),
-        )
+        replace(whole, day=_only(day, own), count=len(group))
         for group, own in zip(groups, columns, strict=True)
     ]
     for group, own, found in zip(groups, columns, workers.split(parts), strict=True):
         labels[own] = group[found]
     return labels
+
+
+def _only(day: Day, columns: Ints) -> Day:
+    case = day.case.only(columns)
+    # Laid out as a worker's copy is, so that sums round alike there and here.
+    demand_kwh, generation_kwh = case.demand_kwh.copy(), case.generation_kwh.copy()
+    case = replace(case, demand_kwh=demand_kwh, generation_kwh=generation_kwh)
+    return Day(case, day.battery_kwh[columns], day.ev_kwh[columns])

@@ -1,0 +1,134 @@
+"""The planner workers as a search sees them, from a thread beside the event loop."""
+
+import asyncio
+import threading
+from collections.abc import Coroutine, Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from commonwatt.bus.connection import Bus, connect
+from commonwatt.bus.endpoint import Endpoint
+from commonwatt.bus.messages.planning import CostsWanted, DayData, SplitWanted
+from commonwatt.clustering.batches import LEAST_PATIENCE_SECONDS, Batch, BatchQueue
+from commonwatt.core.model.arrays import Ints
+from commonwatt.core.model.errors import BusError
+from commonwatt.core.planning.dispatch import Cluster, Dispatcher
+from commonwatt.core.planning.search.costs import Evaluate
+from commonwatt.core.planning.search.regroup import Part, Workers, split
+
+T = TypeVar("T")
+
+START_SECONDS = 120
+ANSWER_SECONDS = 3
+
+
+class RemoteWorkers(Workers):
+    """Make it on the event loop. What no worker does is done in the calling thread."""
+
+    def __init__(self, bus: Bus, patience_seconds: float = LEAST_PATIENCE_SECONDS) -> None:
+        self.queue = BatchQueue(bus, patience_seconds)
+        self._loop = asyncio.get_running_loop()
+        self._stopped = False
+
+    def stop(self) -> None:
+        """End the search that uses these workers, at its next batch."""
+        self._stopped = True
+
+    def evaluator(self, dispatcher: Dispatcher) -> Evaluate:
+        return _Costs(self, dispatcher)
+
+    def split(self, parts: Sequence[Part]) -> list[Ints]:
+        requests = [
+            SplitWanted.model_validate(vars(part) | {"day": DayData.of(part.day)}) for part in parts
+        ]
+        answers = self.wait_for(self.queue.run([Batch(request, request) for request in requests]))
+        return [
+            split(part) if answer is None else np.array(answer.labels)
+            for part, answer in zip(parts, answers, strict=True)
+        ]
+
+    def wait_for(self, work: Coroutine[Any, Any, T]) -> T:
+        future = asyncio.run_coroutine_threadsafe(work, self._loop)
+        while not self._stopped and self._loop.is_running():
+            try:
+                return future.result(0.2)
+            except TimeoutError:
+                continue
+        future.cancel()
+        raise BusError("The search was stopped.")
+
+
+class _Costs:
+    def __init__(self, workers: RemoteWorkers, dispatcher: Dispatcher) -> None:
+        self._workers, self._dispatcher = workers, dispatcher
+        self._digest = ""
+
+    @cached_property
+    def _day(self) -> DayData:
+        return DayData.of(self._dispatcher.day)
+
+    def __call__(self, clusters: Sequence[Cluster]) -> list[float]:
+        groups = self._grouped(clusters)
+        answers = self._workers.wait_for(self._workers.queue.run([*map(self._batch, groups)]))
+        known: dict[Cluster, float] = {}
+        for group, answer in zip(groups, answers, strict=True):
+            if answer is not None and len(answer.costs) == len(group):
+                known.update(zip(group, answer.costs, strict=True))
+                self._digest = answer.digest
+        return [known[c] if c in known else self._dispatcher.cost(c) for c in clusters]
+
+    def _batch(self, group: list[Cluster]) -> Batch:
+        clusters = [list(cluster) for cluster in group]
+        in_full = CostsWanted(day=self._day, clusters=clusters)
+        brief = CostsWanted(digest=self._digest, clusters=clusters)
+        return Batch(brief if self._digest else in_full, in_full)
+
+    def _grouped(self, clusters: Sequence[Cluster]) -> list[list[Cluster]]:
+        """Those that need an LP, with like ones together, in batches that shrink towards the end.
+
+        So one solve warms the next, and the workers finish together.
+        """
+        active = set(np.flatnonzero(self._dispatcher.pool.active).tolist())
+        keys = {cluster: sorted(active.intersection(cluster)) for cluster in clusters}
+        left = sorted((c for c in keys if keys[c]), key=lambda c: (-len(keys[c]), keys[c]))
+        workers, groups = max(len(self._workers.queue.workers), 1), []
+        while left:
+            size = max(len(left) // (2 * workers - 1), 2)
+            groups.append(left[:size])
+            left = left[size:]
+        return groups
+
+
+@contextmanager
+def connected_workers(endpoint: Endpoint, starting: int = 0) -> Iterator[RemoteWorkers]:
+    """For code with no event loop of its own. It waits for `starting` workers to come up."""
+    ready: Future[tuple[RemoteWorkers, asyncio.AbstractEventLoop]] = Future()
+    over = asyncio.Event()
+
+    async def stay_connected() -> None:
+        try:
+            async with connect(endpoint, "clustering") as bus:
+                ready.set_result((RemoteWorkers(bus), asyncio.get_running_loop()))
+                await over.wait()
+        except Exception as error:
+            ready.set_exception(error)
+
+    thread = threading.Thread(target=lambda: asyncio.run(stay_connected()), daemon=True)
+    thread.start()
+    workers, loop = ready.result()
+    try:
+        seconds = START_SECONDS if starting else ANSWER_SECONDS
+        if not workers.wait_for(workers.queue.roll_call(max(starting, 1), seconds)):
+            raise BusError(
+                "The planner workers did not start."
+                if starting
+                else "No planner worker answers. Start some: `commonwatt serve planner --bus URL`."
+            )
+        yield workers
+    finally:
+        loop.call_soon_threadsafe(over.set)
+        thread.join()
