@@ -70,6 +70,10 @@ def gained(result: Result, summary: dict[str, Any]) -> Answer:
         )
     else:
         sentences.append("No one paid more than with no market.")
+    if (moved := amount(summary.get("guarantee_paid"))) >= NOTICEABLE:
+        sentences.append(
+            f"Those who gained passed on {money(moved, currency)} to make good losses."
+        )
     headline = f"{winners:,} of {count(members, 'member')}" if winners else "No one"
     tone: Tone = "bad" if losers else "good" if winners else "plain"
     return Answer(GAINED, headline, sentences, tone)
@@ -106,22 +110,22 @@ def paid(result: Result, summary: dict[str, Any]) -> Answer:
     backstop_cost = amount(summary.get("backstop_cost"))
     backstop_kwh = _backstop_kwh(result, summary)
     sentences = []
-    if receivers := int((result.bills.flexibility < 0).sum()):
+    if to_members >= NOTICEABLE:
+        receivers = int((result.bills.flexibility < 0).sum())
         sentences.append(f"{money(to_members, currency)} went to {count(receivers, 'member')}.")
     if result.flexibility:
         provided = sum(row.provided_kwh for row in result.flexibility)
         bought = energy(amount(summary.get("flexibility_kwh", provided)))
         sentences.append(f"It bought {bought} in {count(len(result.flexibility), 'auction')}.")
     if (opportunity := summary.get("opportunity_cost")) is not None:
-        sentences.append(
-            f"Planning within the grid's limits cost members {money(opportunity, currency)}: "
-            "the least that the DSO must pay for it."
-        )
+        cost = f"{money(opportunity, currency)}: the least that the DSO must pay for it"
+        cost = cost if opportunity >= NOTICEABLE else "nothing"
+        sentences.append(f"Planning within the grid's limits cost members {cost}.")
     if backstop_kwh:
         price = f", at {money(backstop_cost, currency)}" if backstop_cost else ""
         sentences.append(f"Its backstop had to cover {energy(backstop_kwh)} more{price}.")
     total = to_members + backstop_cost
-    headline = money(total, currency) if total > 0 else "Nothing"
+    headline = money(total, currency) if total >= NOTICEABLE else "Nothing"
     return Answer(PAID, headline, sentences or ["The network operator bought no flexibility."])
 
 

@@ -24,7 +24,7 @@ from commonwatt.files.results.report.plots import (
 from commonwatt.files.results.report.words import cell, energy, figure
 
 MOST_SLOTS = 800
-MOST_ROWS = 15
+MOST_ROWS = 10
 
 
 def grid_blocks(result: Result, summary: dict[str, Any]) -> list[Block]:

@@ -155,7 +155,7 @@ def _bars(
 
 def _voltages(results: Mapping[str, Result]) -> list[Block]:
     case = next(iter(results.values())).case
-    timeline = Timeline.of(case, 150)
+    timeline = Timeline.of(case, 200)
     traces = []
     for number, (mode, result) in enumerate(results.items()):
         if result.grid is None:

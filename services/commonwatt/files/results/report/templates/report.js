@@ -15,7 +15,7 @@ function draw(figure) {
     // On a touch screen, dragging over a chart must scroll the page.
     dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
     ...layout,
-    xaxis: { ...axis, showgrid: false, tickangle: 0, ...layout.xaxis },
+    xaxis: { ...axis, showgrid: false, tickangle: 0, ticklabelstandoff: 8, ...layout.xaxis },
     yaxis: { ...axis, fixedrange: true, ticklabelstandoff: 4, ...layout.yaxis },
   };
   if (look.yaxis.title) look.yaxis.title.standoff = 10;
