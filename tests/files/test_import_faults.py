@@ -160,12 +160,18 @@ NEM12 = [
 
 def green_button():
     def entries(number, flow, power):
-        reading = "<IntervalReading><timePeriod><duration>900</duration><start>{}</start></timePeriod><value>2000</value></IntervalReading>"
+        reading = (
+            "<IntervalReading><timePeriod><duration>900</duration><start>{}</start>"
+            "</timePeriod><value>2000</value></IntervalReading>"
+        )
         return (
-            f'<entry><link rel="self" href="T/{number}"/><content><e:ReadingType><e:flowDirection>{flow}</e:flowDirection>'
+            f'<entry><link rel="self" href="T/{number}"/><content><e:ReadingType>'
+            f"<e:flowDirection>{flow}</e:flowDirection>"
             f"<e:powerOfTenMultiplier>{power}</e:powerOfTenMultiplier><e:uom>72</e:uom></e:ReadingType></content></entry>"
-            f'<entry><link rel="self" href="U/1/MeterReading/{number}"/><link rel="related" href="T/{number}"/><content><e:MeterReading/></content></entry>',
-            f'<entry><link rel="up" href="U/1/MeterReading/{number}/IntervalBlock"/><content><IntervalBlock>'
+            f'<entry><link rel="self" href="U/1/MeterReading/{number}"/><link rel="related" '
+            f'href="T/{number}"/><content><e:MeterReading/></content></entry>',
+            f'<entry><link rel="up" href="U/1/MeterReading/{number}/IntervalBlock"/>'
+            "<content><IntervalBlock>"
             + "".join(reading.format(1_704_067_200 + 900 * row) for row in range(4))
             + "</IntervalBlock></content></entry>",
         )

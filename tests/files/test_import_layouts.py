@@ -78,17 +78,20 @@ BOTH_WAYS = {
         'Name,A PERSON\nAddress,"1 High St, Town"\nAccount Number,123\n\n'
         "TYPE,DATE,START TIME,END TIME,IMPORT (kWh),EXPORT (kWh),COST,NOTES",
         lambda s: (
-            f"Electric usage,{s.start:%Y-%m-%d,%H:%M},{s.clock_end - timedelta(minutes=1):%H:%M},{s.drawn},{s.fed},$0.12,"
+            f"Electric usage,{s.start:%Y-%m-%d,%H:%M},"
+            f"{s.clock_end - timedelta(minutes=1):%H:%M},{s.drawn},{s.fed},$0.12,"
         ),
     ),
     "US, month first with AM and PM": rows(
         "Meter Number,Date,Start Time,Duration,Delivered (Wh),Received (Wh),Net (Wh)",
         lambda s: (
-            f'"05","{s.start.month}/{s.start.day}/{s.start.year}",{s.start:%I:%M %p},15,{s.drawn * 1000:.0f},{s.fed * 1000:.0f},-3'
+            f'"05","{s.start.month}/{s.start.day}/{s.start.year}",{s.start:%I:%M %p},15,'
+            f"{s.drawn * 1000:.0f},{s.fed * 1000:.0f},-3"
         ),
     ),
     "Portuguese mean power at end stamps": rows(
-        "Dados Gerais\nCPE;PT0002\nData de Início;2023-01-01\n\nData;Hora;Consumo registado (kW);Injeção registada (kW);Estado",
+        "Dados Gerais\nCPE;PT0002\nData de Início;2023-01-01\n\nData;Hora;Consumo "
+        "registado (kW);Injeção registada (kW);Estado",
         lambda s: f"{s.end:%Y/%m/%d;%H:%M};{comma(4 * s.drawn)};{comma(4 * s.fed)};Real",
     ),
     "Dutch, long, with gas": rows(
@@ -103,11 +106,13 @@ BOTH_WAYS = {
         ),
     ),
     "tariffs beside their total": rows(
-        "Tijdstip\tLevering totaal (kWh)\tLevering normaal (kWh)\tLevering dal (kWh)\tTeruglevering (kWh)",
+        "Tijdstip\tLevering totaal (kWh)\tLevering normaal (kWh)\tLevering dal "
+        "(kWh)\tTeruglevering (kWh)",
         lambda s: f"{s.start:%d %b %Y %H:%M}\t{s.drawn}\t{s.drawn / 2}\t{s.drawn / 2}\t{-s.fed}",
     ),
     "an inverter's report": rows(
-        "Date/Time,Energy Produced (Wh),Energy Consumed (Wh),Exported to Grid (Wh),Imported from Grid (Wh)",
+        "Date/Time,Energy Produced (Wh),Energy Consumed (Wh),Exported to Grid "
+        "(Wh),Imported from Grid (Wh)",
         lambda s: f"{s.start:%Y-%m-%d %H:%M:%S %z},5,7,{s.fed * 1000:.0f},{s.drawn * 1000:.0f}",
     ),
     "units in a row of their own": rows(
@@ -129,7 +134,8 @@ BOTH_WAYS = {
 }
 IMPORT_ONLY = {
     "Finnish": rows(
-        "Mittauspisteen tunnus;Tuotteen tyyppi;Resoluutio;Yksikkötyyppi;Lukeman tyyppi;Alkuaika;Määrä;Laatu",
+        "Mittauspisteen tunnus;Tuotteen tyyppi;Resoluutio;Yksikkötyyppi;Lukeman "
+        "tyyppi;Alkuaika;Määrä;Laatu",
         lambda s: (
             f"643000000000000001;8716867000030;PT15M;kWh;BN01;{s.utc:%Y-%m-%dT%H:%M:%SZ};{comma(s.drawn)};OK"
         ),
@@ -137,7 +143,8 @@ IMPORT_ONLY = {
     "Danish": rows(
         "MålepunktsID;Fra_dato;Til_dato;Mængde;Måleenhed;Kvalitet;Type",
         lambda s: (
-            f"5713;{s.start:%d-%m-%Y %H:%M:%S};{s.end:%d-%m-%Y %H:%M:%S};{comma(s.drawn)};KWH;Målt;Tidsserie"
+            f"5713;{s.start:%d-%m-%Y %H:%M:%S};{s.end:%d-%m-%Y %H:%M:%S};{comma(s.drawn)};"
+            "KWH;Målt;Tidsserie"
         ),
     ),
     "Norwegian": rows(
@@ -165,7 +172,8 @@ IMPORT_ONLY = {
     "values beside their register": rows(
         "Start;Ende;Zählerstand (kWh) - Verbrauch;Vorschub (kWh) - Verbrauch",
         lambda s: (
-            f" {s.start:%d.%m.%Y %H:%M:%S}; {s.end:%d.%m.%Y %H:%M:%S};{comma(s.utc.timestamp() / 1e4)};{comma(s.drawn)}"
+            f" {s.start:%d.%m.%Y %H:%M:%S}; {s.end:%d.%m.%Y %H:%M:%S};"
+            f"{comma(s.utc.timestamp() / 1e4)};{comma(s.drawn)}"
         ),
     ),
     "the unit above, a total below": lambda slots: [

@@ -41,13 +41,17 @@ def _summary(case: "Case") -> list[str]:
     from commonwatt.files.tables.words import counted
 
     settings, days = case.settings, list(case.days)
-    buy = [tariff.buy for tariff in case.tariffs.values()]
+    buy = [
+        price for tariff in case.tariffs.values() for price in (tariff.buy.min(), tariff.buy.max())
+    ]
+    batteries = sum(member.battery_kwh > 0 for member in case.members)
     return [
-        f"{settings.name}: {counted(len(case.members), 'member')}, {counted(len(case.starts), 'slot')} of "
-        f"{settings.slot_minutes} minutes, {days[0]} to {days[-1]} ({settings.timezone})",
-        f"  demand: {case.demand_kwh.sum():.3f} kWh, generation: {case.generation_kwh.sum():.3f} kWh",
-        f"  batteries: {int((case.column('battery_kwh') > 0).sum())}, EV sessions: {len(case.ev_sessions)}, "
+        f"{settings.name}: {counted(len(case.members), 'member')}",
+        f"  {counted(len(case.starts), 'slot')} of {settings.slot_minutes} minutes, "
+        f"{days[0]} to {days[-1]} ({settings.timezone})",
+        f"  demand: {case.demand_kwh.sum():.3f} kWh, "
+        f"generation: {case.generation_kwh.sum():.3f} kWh",
+        f"  batteries: {batteries}, EV sessions: {len(case.ev_sessions)}, "
         f"real meters: {len(case.devices)}",
-        f"  buy price: {min(prices.min() for prices in buy):g} to {max(prices.max() for prices in buy):g} "
-        f"{settings.currency} per kWh",
+        f"  buy price: {min(buy):g} to {max(buy):g} {settings.currency} per kWh",
     ]

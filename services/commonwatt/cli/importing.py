@@ -159,5 +159,6 @@ def _say_what_is_left(folder: Path) -> None:
         )
     else:
         print(
-            f"The case is ready: commonwatt plan {shlex.quote(str(folder))} --sharing all --out result"
+            f"The case is ready: commonwatt plan {shlex.quote(str(folder))} --sharing all "
+            "--out result"
         )

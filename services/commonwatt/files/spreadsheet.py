@@ -6,12 +6,16 @@ import re
 import secrets
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
-from typing import TextIO
+from typing import TextIO, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from commonwatt.core.model.arrays import Floats
+from commonwatt.core.model.arrays import Floats, Ints
+
+Cells: TypeAlias = NDArray[np.bytes_]
 
 _FORMULA = re.compile(r"'*(?:[\t\r]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20].)", re.DOTALL)
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
@@ -44,12 +48,39 @@ def replacing(path: Path) -> Iterator[TextIO]:
         draft.unlink(missing_ok=True)
 
 
-def number_texts(values: Floats, decimals: int = 9) -> list[str]:
-    """The shortest text of each rounded value, flattened; NaN gives an empty cell."""
-    distinct, which = np.unique(values.round(decimals).ravel() + 0.0, return_inverse=True)
-    texts = np.array(list(map(repr, distinct.tolist())), dtype=object)
-    texts[np.isnan(distinct)] = ""
-    return texts[which].tolist()
+def number_cells(values: Floats, decimals: int = 9) -> Cells:
+    """The shortest text of each rounded value; NaN gives an empty cell."""
+    rounded = values.round(decimals) + 0.0
+    thousandths = np.rint(rounded * 1000)
+    if ((thousandths / 1000 == rounded) & (rounded >= 0) & (rounded < 10)).all():
+        return _thousandths()[thousandths.astype(np.int64)]
+    distinct, which = np.unique(rounded.ravel(), return_inverse=True)
+    cells = np.array(list(map(repr, distinct.tolist())), dtype=np.bytes_)
+    cells[np.isnan(distinct)] = b""
+    return cells[which].reshape(values.shape)
+
+
+@cache
+def _thousandths() -> Cells:
+    """Homes' meters count in Wh, so nearly all their values are in this table."""
+    return np.array([repr(wh / 1000) for wh in range(10_000)], dtype=np.bytes_)
+
+
+def time_cells(moments: Ints) -> Cells:
+    """ISO 8601, in UTC."""
+    return np.datetime_as_string(moments.astype("datetime64[s]"), timezone="UTC").astype("S20")
+
+
+def csv_lines(columns: Sequence[Cells]) -> str:
+    """Rows from columns of finished cells, each (R,) or (R, K), without a Python call per row."""
+    rows, parts = len(columns[0]), []
+    for cells in (cells for cells in columns if cells.size):
+        padded = np.full((cells.size, cells.itemsize + 1), ord(","), np.uint8)
+        padded[:, :-1] = np.ascontiguousarray(cells).view(np.uint8).reshape(cells.size, -1)
+        parts.append(padded.reshape(rows, -1))
+    table = np.hstack(parts)
+    table[:, -1] = ord("\n")
+    return table.tobytes().translate(None, b"\x00").decode()
 
 
 def csv_line(cells: Sequence[str]) -> str:

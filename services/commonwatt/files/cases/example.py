@@ -55,7 +55,8 @@ _GRID = """\
 Clear
 Set DefaultBaseFrequency=50
 New Circuit.village bus1=source basekv=11 pu=1.02 mvasc3=100 mvasc1=80
-New Transformer.substation buses=[source busbar] conns=[delta wye] kvs=[11 0.4] kvas=[100 100] xhl=4 %rs=[0.5 0.5]
+New Transformer.substation buses=[source busbar] conns=[delta wye] kvs=[11 0.4]
+~ kvas=[100 100] xhl=4 %rs=[0.5 0.5]
 
 New LineCode.cable nphases=3 r1=0.32 x1=0.075 r0=1.28 x0=0.3 c1=0 c0=0 units=km normamps=200
 New Line.north1 bus1=busbar bus2=north1 linecode=cable length=150 units=m

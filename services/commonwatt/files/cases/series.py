@@ -75,7 +75,8 @@ def _time_columns(folder: CaseFolder, table: Table) -> list[int]:
     if parse_stamp(first[0]) and not parse_stamp(table.header[0]):
         if table.header[0]:
             folder.problems.add(
-                f"{table.name}: the column {shown(table.header[0])} is unknown. Did you mean 'time'?"
+                f"{table.name}: the column {shown(table.header[0])} is unknown. Did you "
+                "mean 'time'?"
             )
         return [0]
     meant = closest("time", table.header)
@@ -151,7 +152,8 @@ def check_spacing(folder: CaseFolder, series: Series, slot_seconds: int) -> bool
         problem = f"{iso(series.starts[row + 1])} is not a whole number of slots after the row before. Correct it."
         if steps[row] % slot_seconds == 0:
             problem = (
-                f"a gap of {counted(steps[row] // slot_seconds - 1, 'slot')} from {iso(first)} comes before this "
+                f"a gap of {counted(steps[row] // slot_seconds - 1, 'slot')} from "
+                f"{iso(first)} comes before this "
                 "row. Add the missing rows, or let `commonwatt import --into` estimate them."
             )
         folder.problems.add(

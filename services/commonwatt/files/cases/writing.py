@@ -13,7 +13,14 @@ from commonwatt.core.model.case import Case, Tariff
 from commonwatt.core.model.members import Device, EvSession, Member
 from commonwatt.core.model.settings import Settings
 from commonwatt.core.model.slots import iso
-from commonwatt.files.spreadsheet import csv_line, number_texts, replacing, write_csv
+from commonwatt.files.spreadsheet import (
+    csv_line,
+    csv_lines,
+    number_cells,
+    replacing,
+    time_cells,
+    write_csv,
+)
 
 
 def write_case(case: Case, folder: Path) -> None:
@@ -73,16 +80,11 @@ def write_members(members: Sequence[Member], path: Path) -> None:
 
 def write_series(path: Path, starts: Ints, names: Sequence[str], values: Floats) -> None:
     """`time`, then a column per name; `values` is (T, len(names))."""
-    width = len(names)
-    batch = max(1, 1_000_000 // max(width, 1))
+    batch = max(1, 1_000_000 // max(len(names), 1))
     with replacing(path) as file:
         file.write(csv_line(["time", *names]))
-        for first in range(0, len(starts), batch):
-            cells = number_texts(values[first : first + batch])
-            file.writelines(
-                ",".join([iso(start), *cells[row * width : (row + 1) * width]]) + "\n"
-                for row, start in enumerate(starts[first : first + batch])
-            )
+        for rows in (slice(first, first + batch) for first in range(0, len(starts), batch)):
+            file.write(csv_lines([time_cells(starts[rows]), number_cells(values[rows])]))
 
 
 def write_prices(path: Path, starts: Ints, tariffs: dict[str, Tariff]) -> None:

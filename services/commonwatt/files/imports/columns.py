@@ -1,6 +1,7 @@
 """What an export's other columns hold: whose energy, in which direction and unit."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass, replace
 
 from commonwatt.core.model.errors import InputError
@@ -70,15 +71,19 @@ def find_roles(
     free = [at for at in free if at != member]
     status = [at for at in free[:40] if _is_status(table, at)]
     labels = [at for at in free[:40] if at not in status and _is_label(table, at, choices.prices)]
+    remarks = [at for at in labels if words.REMARK(table.header[at])]
+    if len(remarks) < len(labels) or any(meaning_of(text).direction for text in table.header[:40]):
+        labels = [at for at in labels if at not in remarks]
     numeric = [at for at in free if at not in status + labels and _is_numeric(table, at)]
     values = named
     if valued and not named:
         choose = _price_columns if choices.prices else _energy_columns
         values = choose(table, numeric, member is not None)
         if not values:
+            wanted = "prices" if choices.prices else "electric energy (prices need --prices)"
             raise InputError(
-                f"{table.name}: no column holds {'prices' if choices.prices else 'electric energy or power'}"
-                ". Name it with --import-column or --export-column; a file of prices needs --prices."
+                f"{table.name}: no column holds {wanted}. If one does, name it with "
+                "--import-column or --export-column."
             )
         if unused := [table.label(at) for at in numeric if at not in values and filled(table, at)]:
             findings.say(f"not used: {counted(len(unused), 'column')}, {', '.join(unused[:8])}")
@@ -103,9 +108,9 @@ def _member_column(table: Table, free: list[int], choices: Choices) -> int | Non
     for kind in (words.MEMBER, words.METER_POINT, words.METER):
         for at in free[:40]:
             text = table.header[at]
-            if kind(text) and not words.NOT_A_NAME(text) and not meaning_of(text).direction:
-                if _holds_names(table, at):
-                    return at
+            fits = kind(text) and not words.NOT_A_NAME(text) and not meaning_of(text).direction
+            if fits and _holds_names(table, at):
+                return at
     return None
 
 
@@ -146,57 +151,78 @@ def _is_numeric(table: Table, at: int) -> bool:
     return mostly([looks_numeric(cell) for cell in cells]) if cells else bool(table.header[at])
 
 
+def is_other_quantity(text: str) -> bool:
+    return words.OTHER_QUANTITY(re.sub(r"(?i)\d+[ _-]?min", "", text))
+
+
 def _is_something_else(text: str) -> bool:
-    if words.OTHER_QUANTITY(re.sub(r"(?i)\d+[ _-]?min", "", text)) or words.MONEY(text):
+    if is_other_quantity(text) or words.MONEY(text):
         return True
-    bookkeeping = words.BOOKKEEPING(text) or words.spaced(text) in ("id", "index", "hour", "day")
-    return (
-        (bookkeeping or words.METER_POINT(text) and not re.search(r"\d", text))
-        and meaning_of(text).direction is None
-        and not energy_unit(text)
-    )
+    if meaning_of(text).direction or energy_unit(text):
+        return False
+    is_number = words.METER_POINT(text) and not re.search(r"\d", text)
+    return is_number or words.BOOKKEEPING(text) or text.lower() in ("id", "index", "hour", "day")
 
 
 def _energy_columns(
     table: Table, numeric: list[int], has_member_column: bool
 ) -> dict[int, Meaning]:
     header = table.header
+    if not has_member_column and (members := _plain_names(table, numeric)):
+        return members
     found = {at: meaning_of(header[at]) for at in numeric if not _is_something_else(header[at])}
-    if any(header):
-        found = {at: meaning for at, meaning in found.items() if header[at] or len(found) == 1}
-    telling = [at for at, m in found.items() if m.direction or m.unit or words.VALUE(header[at])]
-    if (
-        len(found) - len(telling) > max(len(telling), 1)
-        and not has_member_column
-        and not any(found[at].unit for at in telling)
-        and any(header)
-    ):
-        return {at: Meaning(member=header[at]) for at in numeric if header[at]}
-    directed = [at for at in telling if found[at].direction]
-    united = [at for at in telling if found[at].unit]
-    found = {at: found[at] for at in directed or united or telling or found}
-    names = {at: _name_in(header[at], meaning) for at, meaning in found.items()}
-    for direction in (*DIRECTIONS, None):
-        own = {names[at] for at, meaning in found.items() if meaning.direction == direction}
-        if len(own) > 1 and all(names.values()) and not has_member_column:
-            return _best(
-                table,
-                {
-                    at: replace(m, member=names[at], part=m.part if m.direction else "")
-                    for at, m in found.items()
-                },
-            )
+    directed = [at for at in found if found[at].direction]
+    united = [at for at in found if found[at].unit]
+    telling = [at for at in found if words.VALUE(header[at])]
+    headed = [at for at in found if header[at]]
+    found = {at: found[at] for at in directed or united or telling or headed or found}
+    names = {at: _name_in(header[at]) for at in found}
+    flows = Counter(
+        direction for direction, _ in {(found[at].direction, names[at]) for at in found}
+    )
+    if not has_member_column and all(names.values()) and max(flows.values(), default=0) > 1:
+        found = {at: replace(meaning, member=names[at]) for at, meaning in found.items()}
     return _best(table, found)
 
 
-def _name_in(text: str, meaning: Meaning) -> str:
+def _plain_names(table: Table, numeric: list[int]) -> dict[int, Meaning]:
+    """A column per member, if most headers are names: then `Solar Cottage` is a name too."""
+    texts = {at: table.header[at] for at in numeric if table.header[at]}
+    meanings = {at: meaning_of(text) for at, text in texts.items()}
+    rests = {at: _name_in(texts[at]) for at in texts}
+    measured = {at for at in texts if _is_something_else(texts[at]) and not _is_a_place(texts[at])}
+    named = [at for at in texts if rests[at] and at not in measured]
+    plain = [at for at in named if not meanings[at].direction]
+    flows = [at for at in texts if meanings[at].direction and at not in measured]
+    like_a_case = table.header[0] == "time" and len(named) == len(texts) and bool(plain)
+    with_unit = [at for at in texts if meanings[at].unit and at not in measured]
+    if with_unit and len(with_unit) < len(plain):
+        return {}
+    if len(named) < 2 or not (
+        like_a_case or len(plain) > max(len(texts) - len(named) - len(measured), len(flows))
+    ):
+        return {}
+    return {
+        at: Meaning(unit=meanings[at].unit, member=_name_in(texts[at], only_units=True))
+        for at in named
+    }
+
+
+def _is_a_place(text: str) -> bool:
+    """`Gas Street 4` is no quantity, but `Gas (m3)` and `Reactive kvarh` are."""
+    rest = [word for word in words.spaced(text).split() if not _is_something_else(word)]
+    return not re.search(r"[(\[%]|(?i:var)", text) and any(map(str.isdigit, rest))
+
+
+def _name_in(text: str, only_units: bool = False) -> str:
     """What is left of a header without the words that say what is measured."""
 
     def kept(token: re.Match[str]) -> str:
         word = token[0]
         said = words.direction_of(word)[0] or words.PART(word) or words.FILLER(word)
-        plain = words.VALUE(word) or words.REGISTER(word) or energy_unit(word)
-        return "" if plain or (said and meaning.direction) else word
+        said = said or words.VALUE(word) or words.REGISTER(word)
+        is_unit = len(word) <= 3 and energy_unit(word) and (len(word) > 1 or f"({word})" in text)
+        return "" if is_unit or (said and not only_units) else word
 
     rest = re.sub(r"\d\.\d+\.\d|[^\W_]+", kept, text)
     return re.sub(r"\(\W*\)|\[\W*\]", "", rest).strip(" _-:,/")
@@ -207,7 +233,7 @@ def _best(table: Table, found: dict[int, Meaning]) -> dict[int, Meaning]:
     groups: dict[tuple[str, str | None], list[int]] = {}
     for at, meaning in found.items():
         groups.setdefault((meaning.member, meaning.direction), []).append(at)
-    best = {}
+    best: dict[int, Meaning] = {}
     for columns in groups.values():
         columns = [at for at in columns if filled(table, at) or found[at].part] or columns
         top = max(found[at].rank for at in columns)

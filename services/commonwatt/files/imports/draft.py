@@ -21,8 +21,8 @@ from commonwatt.files.imports.channels import Slots, slot_count
 from commonwatt.files.imports.gaps import runs
 from commonwatt.files.imports.meters import common_span
 from commonwatt.files.spreadsheet import replacing, safe_text, write_csv
-from commonwatt.files.tables.sources import TextSource
 from commonwatt.files.tables.numbers import looks_numeric
+from commonwatt.files.tables.sources import TextSource
 from commonwatt.files.tables.words import clean, key
 
 SERIES = ("demand", "generation", "prices")

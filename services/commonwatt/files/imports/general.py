@@ -1,34 +1,25 @@
 """The one reader for every table of meter values or prices, whatever its layout."""
 
-import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from commonwatt.core.model.arrays import Floats, Ints
 from commonwatt.core.model.errors import InputError
-from commonwatt.files.imports import vocabulary as words
 from commonwatt.files.imports.channels import Channel, commonest, lengths
-from commonwatt.files.imports.columns import Meaning, meaning_of
+from commonwatt.files.imports.columns import Meaning
 from commonwatt.files.imports.export import Export, load_export
+from commonwatt.files.imports.groups import Group, find_groups
 from commonwatt.files.imports.job import Choices, Findings
+from commonwatt.files.imports.layout import mostly
 from commonwatt.files.imports.registers import differences, looks_cumulative
 from commonwatt.files.imports.rows import Rows, check_apart, in_order, on_the_minute
 from commonwatt.files.imports.surroundings import assumed_unit, surroundings
-from commonwatt.files.imports.timeline import combine, stamps_end
+from commonwatt.files.imports.timeline import stamps_end
 from commonwatt.files.imports.units import Unit
 from commonwatt.files.tables import Table
-from commonwatt.files.tables.words import counted, shown
-
-
-@dataclass(frozen=True)
-class _Group:
-    """The rows of one member that have the same labels."""
-
-    member: str
-    label: str
-    rows: Ints
+from commonwatt.files.tables.words import shown
 
 
 def read_export(table: Table, choices: Choices, findings: Findings) -> Iterator[Channel]:
@@ -41,82 +32,23 @@ class _Reader:
         self.export, self.choices, self.findings = export, choices, findings
         self.table = export.table
         self.around = surroundings(export.table, choices)
-        self.groups = self._wanted(self._groups())
+        self.groups = find_groups(export, choices, findings)
         self.cumulative = {} if choices.prices else self._cumulative()
         only_registers = bool(self.cumulative) and all(self.cumulative.values())
         self.as_ends = not only_registers and stamps_end(export.timeline, choices, findings)
         self.last_stamps: Ints = np.empty(0, np.int64)
 
-    def _groups(self) -> list[_Group]:
-        body, roles = self.export.body, self.export.roles
-        members = None if roles.member is None else body.text[roles.member]
-        labels = [body.text[at] for at in roles.labels]
-        codes, example = combine([members, *labels] if members else labels, len(body.lines))
-        codes = np.where(self.export.usable, codes, len(example))
-        order = np.argsort(codes.astype(np.min_scalar_type(len(example))), kind="stable").astype(
-            np.int32
-        )
-        parts = np.split(
-            order, np.cumsum(np.bincount(codes, minlength=len(example))[: len(example)])
-        )
-        return [
-            _Group(members[row] if members else "", " ".join(c[row] for c in labels).strip(), rows)
-            for row, rows in zip(example, parts, strict=False)
-            if rows.size
-        ]
-
-    def _label_meaning(self, label: str) -> Meaning:
-        meaning = meaning_of(label, self.choices.prices)
-        if channel := re.search(r"\b([EB])[1-9]\b", label):  # as in NEM12
-            return replace(
-                meaning, direction="import" if channel[1] == "E" else "export", part=channel[0]
-            )
-        return meaning
-
-    def _wanted(self, groups: list[_Group]) -> list[_Group]:
-        """Without the rows of other quantities, or of a lesser reading of the same flow."""
-        meanings = {group.label: self._label_meaning(group.label) for group in groups}
-        electric = {
-            label: m
-            for label, m in meanings.items()
-            if not words.OTHER_QUANTITY(re.sub(r"(?i)\d+ ?min", "", label))
-        }
-        directed = any(m.direction for m in electric.values())
-        best: dict[tuple[str, str | None], tuple[bool, int, bool]] = {}
-        for group in (group for group in groups if group.label in electric):
-            meaning = electric[group.label]
-            flow = group.member, meaning.direction
-            best[flow] = max(best.get(flow, meaning.rank), meaning.rank)
-        wanted = []
-        for group in groups:
-            found = electric.get(group.label)
-            if (
-                found
-                and directed
-                and not found.direction
-                and not self.choices.direction
-                and not all(m.direction for m in self.export.roles.values.values())
-            ):
-                raise InputError(
-                    f"{self.table.place(self.export.body.lines[group.rows[0]])}: it is not clear whether "
-                    f"{shown(group.label)} is import or export. Remove such rows, or give --direction for them."
-                )
-            if found and found.rank == best[group.member, found.direction]:
-                wanted.append(group)
-            else:
-                self.findings.count(f"rows of {shown(group.label)}, not used", len(group.rows))
-        if not wanted:
-            raise InputError(
-                f"{self.table.name}: no row holds electric energy. Check the download."
-            )
-        return wanted
-
-    def _series(self) -> Iterator[tuple[_Group, int, int, Meaning]]:
-        """Each group with each value column: its place among the numbers, its column, its meaning."""
+    def _series(self) -> Iterator[tuple[Group, int, int, Meaning]]:
+        """Each group with each value column: its place in the numbers, its column and meaning."""
         for group in self.groups:
-            label = self._label_meaning(group.label)
             for place, (column, meaning) in enumerate(self.export.roles.values.items()):
-                yield group, place, column, meaning.refined(label).refined(self.around)
+                yield group, place, column, meaning.refined(group.meaning).refined(self.around)
+
+    def _in_time_order(self, group: Group, place: int) -> Floats:
+        timeline = self.export.timeline
+        moments = timeline.moments(timeline.codes[group.rows], as_ends=False)
+        values = self.export.body.numbers[group.rows[np.argsort(moments, kind="stable")], place]
+        return values[~np.isnan(values)]
 
     def _cumulative(self) -> dict[tuple[int, str], bool]:
         """By column and label. A series that is too flat to tell follows the others."""
@@ -127,23 +59,11 @@ class _Reader:
             if meaning.unit and meaning.unit.is_power:
                 cast.append(False)
             elif len(cast) < 20:
-                rows = group.rows[
-                    np.argsort(
-                        self.export.timeline.readings.first[self.export.timeline.codes[group.rows]],
-                        kind="stable",
-                    )
-                ]
-                values = self.export.body.numbers[rows, place]
-                values = values[~np.isnan(values)]
-                if (vote := looks_cumulative(values)) is not None:
-                    cast.append(vote)
+                values = self._in_time_order(group, place)
+                vote = looks_cumulative(values)
+                cast += [] if vote is None else [vote]
                 named |= meaning.register
-                rising |= (
-                    len(values) > 2
-                    and values[-1] > values[0]
-                    and meaning.strength != 1
-                    and values[0] >= 10
-                )
+                rising |= len(values) > 2 and 10 <= values[0] < values[-1] and meaning.strength != 1
         if self.choices.values:
             return dict.fromkeys(votes, self.choices.values == "register")
         every = [vote for cast in votes.values() for vote in cast]
@@ -152,43 +72,33 @@ class _Reader:
                 f"{self.table.name}: the few values only rise, so they could be readings of a "
                 "register. Give --values register or --values interval."
             )
-        usual = sum(every) > len(every) / 2 if every else named
-        return {key: sum(cast) > len(cast) / 2 if cast else usual for key, cast in votes.items()}
+        usual = mostly(every) if every else named
+        return {key: mostly(cast) if cast else usual for key, cast in votes.items()}
 
     def channels(self) -> Iterator[Channel]:
-        told: set[str] = set()
         current, rows = None, None
         for group, place, column, meaning in self._series():
             if group is not current or rows is None:
                 current, rows = group, self._rows(group)
             cumulative = self.cumulative.get((column, group.label), False)
             values = self.export.body.numbers[group.rows, place]
-            found = self._channel(group, replace(rows, values=values), meaning, cumulative)
-            if found is not None:
+            if found := self._channel(group, replace(rows, values=values), meaning, cumulative):
                 channel, unit = found
-                source = " ".join(filter(None, [self.table.header[column], group.label]))
-                source = (
-                    "each member's column"
-                    if meaning.member
-                    else shown(source)
-                    if source
-                    else "the values"
-                )
-                kind = (
-                    "a cumulative register"
-                    if cumulative
-                    else "mean power"
-                    if unit.is_power
-                    else "values per interval"
-                )
-                what = "price" if self.choices.prices else channel.direction
-                told.add(channel.member)
-                self.findings.say(f"{what} from {source}: {kind}, in {unit.name}")
+                source = f"{self.table.header[column]} {group.label}".strip()
+                self._tell(channel, unit, "" if meaning.member else source, cumulative)
                 yield channel
-        if len(told) > 1:
-            self.findings.say(counted(len(told), "member"))
 
-    def _rows(self, group: _Group) -> Rows:
+    def _tell(self, channel: Channel, unit: Unit, source: str, cumulative: bool) -> None:
+        kind = "mean power" if unit.is_power else "values per interval"
+        what: str = channel.direction
+        if self.choices.prices:
+            what = "buy price" if what == "import" else "sell price"
+        self.findings.say(
+            f"{what} from {shown(source) if source else 'the columns'}: "
+            f"{'a cumulative register' if cumulative else kind}, in {unit.name}"
+        )
+
+    def _rows(self, group: Group) -> Rows:
         timeline = self.export.timeline
         codes = timeline.codes[group.rows]
         stamps = on_the_minute(timeline.moments(codes, self.as_ends))
@@ -200,7 +110,7 @@ class _Reader:
             lines.astype(np.int64), stamps, timeline.seconds(codes, stamps), np.empty(0), estimated
         )
 
-    def _existing(self, group: _Group, rows: Rows) -> Rows:
+    def _existing(self, group: Group, rows: Rows) -> Rows:
         """Without blanks, and without the filler rows of the hour that the clocks skipped."""
         timeline, blank = self.export.timeline, np.isnan(rows.values)
         codes = timeline.codes[group.rows]
@@ -212,8 +122,10 @@ class _Reader:
             skipped &= on_time | (timeline.stamps.wall[codes] % 3600 != 0)
         for at in np.flatnonzero(skipped & ~blank & (rows.values != 0))[:1]:
             raise InputError(
-                f"{self.table.place(rows.lines[at])}: the clocks in {timeline.timezone} skipped this "
-                "time, yet it has a value. If the file ignores summer time, give --timezone UTC, or "
+                f"{self.table.place(rows.lines[at])}: the clocks in {timeline.timezone} "
+                "skipped this "
+                "time, yet it has a value. If the file ignores summer time, give "
+                "--timezone UTC, or "
                 "a fixed zone such as Etc/GMT-1 for UTC+1."
             )
         self.findings.count("rows in the hour that the clocks skipped, left out", skipped.sum())
@@ -234,12 +146,13 @@ class _Reader:
         )
         if len(stamps) < 2:
             raise InputError(
-                f"{self.table.name}: one time alone does not show the length of an interval. Export a longer period."
+                f"{self.table.name}: one time alone does not show the length of an "
+                "interval. Export a longer period."
             )
         return commonest(np.diff(stamps))
 
     def _channel(
-        self, group: _Group, rows: Rows, meaning: Meaning, cumulative: bool
+        self, group: Group, rows: Rows, meaning: Meaning, cumulative: bool
     ) -> tuple[Channel, Unit] | None:
         rows = in_order(self._existing(group, rows), self.choices.repeats, self.findings)
         if len(rows.stamps) <= cumulative:

@@ -116,7 +116,8 @@ def read_green_button(path: Path, choices: Choices, findings: Findings) -> Itera
             findings,
         )
         findings.say(
-            f"{direction} in {'W' if kind.get('uom') == _WATTS else 'Wh'} times 10^{kind.get('powerOfTenMultiplier', 0)}"
+            f"{direction} in {'W' if kind.get('uom') == _WATTS else 'Wh'} times "
+            f"10^{kind.get('powerOfTenMultiplier', 0)}"
         )
         findings.count("values that the file marks as estimates", rows.estimated.sum())
         channel = _channel(

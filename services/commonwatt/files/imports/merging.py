@@ -60,7 +60,8 @@ def merge(draft: Draft, haul: Haul, choices: Choices, target: Target, findings: 
     if draft.settings is None:
         write_settings(settings, draft.folder.path / FILE)
         findings.say(
-            f"a new case, in {settings.timezone} and {settings.currency}, with slots of {settings.slot_minutes} minutes"
+            f"a new case, in {settings.timezone} and {settings.currency}, with slots of "
+            f"{settings.slot_minutes} minutes"
         )
     elif settings.currency != draft.settings.currency:
         _set_currency(draft, settings.currency)

@@ -113,7 +113,8 @@ def _merged(
         who = f" for {shown(channel.member)}" if channel.member else ""
         raise InputError(
             f"{earlier[0]} and {channel.origin} give different values{who} at "
-            f"{iso(old.first + int(clashes.argmax()) * old.step)}. If they are different members, give "
+            f"{iso(old.first + int(clashes.argmax()) * old.step)}. If they are different "
+            "members, give "
             "--name-by-file; if one is export, import it apart with --direction export; or else "
             "choose with --repeats first, last or sum."
         )

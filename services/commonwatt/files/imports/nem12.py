@@ -1,4 +1,4 @@
-"""NEM12, the Australian market operator's format: a 200 record per channel, a 300 record per day."""
+"""NEM12, Australia's meter data format: a 200 record per channel, a 300 record per day."""
 
 import math
 from collections.abc import Iterator

@@ -2,18 +2,23 @@
 
 from collections.abc import Iterable
 from functools import lru_cache
-from itertools import compress, repeat
 from pathlib import Path
 
 import numpy as np
 
-from commonwatt.core.model.arrays import Bools, Floats
-from commonwatt.core.model.errors import InputError
+from commonwatt.core.model.arrays import Floats
 from commonwatt.core.model.slots import iso
 from commonwatt.files.imports.channels import Slots
 from commonwatt.files.imports.job import DIRECTIONS, Findings
 from commonwatt.files.imports.meters import Flows, common_span
-from commonwatt.files.spreadsheet import csv_line, number_texts, replacing
+from commonwatt.files.spreadsheet import (
+    Cells,
+    csv_line,
+    csv_lines,
+    number_cells,
+    replacing,
+    time_cells,
+)
 from commonwatt.files.tables.words import counted, shown
 
 
@@ -24,45 +29,47 @@ def write_meters(path: Path, members: Iterable[tuple[str, Flows]], findings: Fin
     with replacing(path) as file:
         file.write(f"time,member,import_kwh,export_kwh{',estimated' * marked}\n")
         for member, drawn, fed in meters:
-            known = ~np.isnan(drawn.values)
-            name = repeat(csv_line([member]).removesuffix("\n"))
-            numbers = number_texts(drawn.values[known]), number_texts(fed[known])
-            rows = zip(
-                _times(drawn, known), name, *numbers, *_marks(drawn, known, marked), strict=False
-            )
-            file.write("\n".join(map(",".join, rows)) + "\n")
-            _count(drawn, known, findings)
-    totals = [(name, np.nansum(drawn.values), np.nansum(fed)) for name, drawn, fed in meters]
+            name = np.array(csv_line([member]).removesuffix("\n").encode())
+            file.write(_lines(drawn, marked, findings, name, fed))
+    totals = {shown(name): (np.nansum(drawn.values), np.nansum(fed)) for name, drawn, fed in meters}
     if len(totals) > 12:
-        _, drawn_kwh, fed_kwh = zip(*totals, strict=True)
-        findings.say(
-            f"{counted(len(totals), 'member')}: {sum(drawn_kwh):.3f} kWh in, {sum(fed_kwh):.3f} kWh out"
-        )
-    for name, drawn_total, fed_total in totals if len(totals) <= 12 else ():
-        findings.say(f"{shown(name)}: {drawn_total:.3f} kWh in, {fed_total:.3f} kWh out")
+        totals = {counted(len(totals), "member"): tuple(np.sum(list(totals.values()), axis=0))}
+    for who, (drawn_kwh, fed_kwh) in totals.items():
+        findings.say(f"{who}: {drawn_kwh:.3f} kWh in, {fed_kwh:.3f} kWh out")
     _say_span([drawn for _, drawn, _ in meters], findings)
 
 
 def write_prices(path: Path, flows: Flows, findings: Findings) -> None:
     """`time,price`, per kWh: the buy price, if the files have both."""
-    if not flows:
-        raise InputError("The files hold no prices. Check the download.")
     prices = flows.get("import") or flows["export"]
-    known, marked = ~np.isnan(prices.values), bool(prices.estimated.any())
-    rows = zip(
-        _times(prices, known),
-        number_texts(prices.values[known]),
-        *_marks(prices, known, marked),
-        strict=True,
-    )
+    marked = bool(prices.estimated.any())
     with replacing(path) as file:
         file.write(f"time,price{',estimated' * marked}\n")
-        file.writelines(",".join(row) + "\n" for row in rows)
-    findings.say(
-        f"{counted(int(known.sum()), 'price')}, with a mean of {np.nanmean(prices.values):.5f} per kWh"
-    )
+        file.write(_lines(prices, marked, findings))
+    known = prices.values[~np.isnan(prices.values)]
+    findings.say(f"{counted(len(known), 'price')}, with a mean of {known.mean():.5f} per kWh")
     _say_span([prices], findings)
-    _count(prices, known, findings)
+
+
+def _lines(
+    slots: Slots,
+    marked: bool,
+    findings: Findings,
+    name: Cells | None = None,
+    fed: Floats | None = None,
+) -> str:
+    known = ~np.isnan(slots.values)
+    findings.count("slots without a value, left out", (~known).sum())
+    findings.count("slots marked as estimated", slots.estimated[known].sum())
+    columns = [
+        _stamps(slots.first, slots.end, slots.step)[known],
+        number_cells(slots.values[known]),
+    ]
+    if name is not None and fed is not None:
+        columns[1:] = np.full(known.sum(), name), columns[1], number_cells(fed[known])
+    if marked:
+        columns.append(np.where(slots.estimated[known], b"yes", b"no"))
+    return csv_lines(columns)
 
 
 def _side_by_side(flows: Flows) -> tuple[Slots, Floats]:
@@ -88,23 +95,8 @@ def _side_by_side(flows: Flows) -> tuple[Slots, Floats]:
 
 
 @lru_cache(maxsize=2)
-def _stamps(first: int, end: int, step: int) -> list[str]:
-    moments = np.arange(first, end, step).astype("datetime64[s]")
-    return np.datetime_as_string(moments, timezone="UTC").tolist()
-
-
-def _times(slots: Slots, known: Bools) -> Iterable[str]:
-    stamps = _stamps(slots.first, slots.end, slots.step)
-    return stamps if known.all() else compress(stamps, known.tolist())
-
-
-def _marks(slots: Slots, known: Bools, marked: bool) -> list[Iterable[str]]:
-    return [map(("no", "yes").__getitem__, slots.estimated[known].tolist())] if marked else []
-
-
-def _count(slots: Slots, known: Bools, findings: Findings) -> None:
-    findings.count("slots without a value, left out", (~known).sum())
-    findings.count("slots marked as estimated", slots.estimated[known].sum())
+def _stamps(first: int, end: int, step: int) -> Cells:
+    return time_cells(np.arange(first, end, step))
 
 
 def _say_span(series: list[Slots], findings: Findings) -> None:

@@ -60,6 +60,7 @@ METER = Words(
     "id meter meter_id serial* seriennummer zahler zahlernummer zaehlernummer meternummer "
     "compteur contador contatore device account name naam nom identifiant"
 )
+REMARK = Words("addres* adres* name naam nom location omschrijving remark* comment* bemerkung*")
 NOT_A_NAME = Words("type* *typ status reading* value read kwh wh")
 
 _GRID_IMPORT = Words(
@@ -72,7 +73,7 @@ _GRID_EXPORT = Words(
     "eingespeist ruckliefer* rueckliefer* uberschuss* teruglever* teruggelever* immess* "
     "immission* vertid* excedent* surplus oddan* dodavk* visszatapl* inmatning* innmating myynti "
     "as_kwh outgoing venta",
-    r"(?:1-\d:)?2\.(?:8|9|29)\.\d|a ?-(?! ?\w)|(?<![\w ])-a",
+    r"(?:1-\d:)?2\.(?:8|9|29)\.\d|a-(?!\w)|(?<![\w ])-a",
 )
 _USE = Words(
     "consum* consom* conso usage used use demand load *verbrauch* *verbruik* *forbruk* *forbrug* "

@@ -13,9 +13,9 @@ from commonwatt.files.imports.job import Choices, Direction, Findings
 from commonwatt.files.imports.units import KWH, PER_KWH, energy_unit, price_unit
 from commonwatt.files.tables import Body, Table
 from commonwatt.files.tables.clocks import localise, resolve
+from commonwatt.files.tables.sources import SheetSource
 from commonwatt.files.tables.stamps import read_stamps
 from commonwatt.files.tables.table import Source, head_rows, table_at
-from commonwatt.files.tables.sources import SheetSource
 from commonwatt.files.tables.words import Problems, key
 
 _FEED_IN = words.Words("grid_tariff feed_in sell export")
@@ -71,14 +71,16 @@ def _starts(table: Table, body: Body, slots: Ints | None, choices: Choices) -> I
     if slots is not None and cells == [str(number + 1) for number in range(len(cells))]:
         if len(cells) != len(slots):
             raise InputError(
-                f"{table.name}: it has {len(cells)} slots, and the demand {len(slots)}. Make them equal."
+                f"{table.name}: it has {len(cells)} slots, and the demand {len(slots)}. "
+                "Make them equal."
             )
         return slots
     stamps = read_stamps(cells, table.name, choices.date_order)
     starts = resolve(localise(stamps.wall, stamps.offset, choices.timezone or "UTC"))
     for row in np.flatnonzero(~stamps.valid | (np.diff(starts, prepend=0) <= 0))[:1]:
         raise InputError(
-            f"{table.place(body.lines[row], 0)}: give a date and time that is later than the row before."
+            f"{table.place(body.lines[row], 0)}: give a date and time that is later than "
+            "the row before."
         )
     return starts
 

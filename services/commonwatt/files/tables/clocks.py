@@ -6,6 +6,7 @@ from functools import lru_cache
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
+from numpy.typing import NDArray
 
 from commonwatt.core.model.arrays import Bools, Ints
 from commonwatt.core.model.errors import InputError
@@ -39,7 +40,7 @@ class Readings:
         """Stamps that the clocks jumped over."""
         return self.second < self.first
 
-    def __getitem__(self, rows: Ints | Bools) -> "Readings":
+    def __getitem__(self, rows: NDArray[np.integer] | Bools) -> "Readings":
         return Readings(self.first[rows], self.second[rows])
 
 
@@ -64,7 +65,7 @@ def localise(wall: Ints, offset: Ints, timezone: str) -> Readings:
 
 
 def resolve(readings: Readings) -> Ints:
-    """The moments of one series' rows, in file order, which tells the doubled hour's halves apart."""
+    """The moments of one series' rows, whose order in the file settles a doubled hour."""
     moments = readings.first.copy()
     doubled = np.flatnonzero(readings.second > readings.first)
     if not doubled.size:

@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 
@@ -50,6 +51,7 @@ _PROOF_OF_GROUPS = {
 }
 
 
+@lru_cache(maxsize=16_384)
 def looks_numeric(cell: str) -> bool:
     text = _bare(cell)
     return bool(_PLAIN.fullmatch(text.replace(",", "."))) or any(
@@ -83,6 +85,8 @@ class NumberReader:
 
     def read(self, cells: list[str]) -> tuple[Floats, dict[int, str]]:
         """The values, NaN where blank or unreadable; and why, by position, where unreadable."""
+        if not cells:
+            return np.empty(0), {}
         joined = "\n".join(cells)
         self._learn(joined)
         values = self._read_plain(cells, joined)

@@ -26,8 +26,11 @@ Row: TypeAlias = tuple[int, list[str]]
 """A row's number in its file, from 1, and its cells."""
 Block: TypeAlias = tuple[Ints, Cells]
 
-HEAD_ROWS = 400
-_BLOCK_CHARACTERS = 1 << 20
+HEAD_ROWS = 250
+_LEAST_HEAD_ROWS = 100
+_BLOCK_CHARACTERS = 1 << 23
+_HEAD_CHARACTERS = 1 << 15
+_BLOCK_CELLS = 1 << 18
 _MOST_LINES_IN_A_ROW = 8
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 
@@ -45,20 +48,25 @@ class TextSource:
     def describe(self) -> str:
         return f"{encoding_name(self.encoding)} text, separated by {_SEPARATORS[self.separator]}"
 
-    def texts(self) -> Iterator[str]:
+    def texts(self, size: int = _BLOCK_CHARACTERS) -> Iterator[str]:
         """The text in pieces that end where a row ends."""
         try:
             with self.path.open(encoding=self.encoding) as file:
-                while text := file.read(_BLOCK_CHARACTERS):
-                    text += self._rest_of_line(file)
-                    for _ in range(_MOST_LINES_IN_A_ROW):
-                        text += self._rest_of_line(file) if text.count('"') % 2 else ""
-                    yield text
+                yield from self._whole_rows(file, size)
         except UnicodeError:
             raise InputError(
                 f"{self.name}: the file is not whole {encoding_name(self.encoding)} text. "
                 "Save it again, with the encoding UTF-8."
             ) from None
+
+    def _whole_rows(self, file: io.TextIOBase, size: int) -> Iterator[str]:
+        while text := file.read(size):
+            text += self._rest_of_line(file)
+            quotes = text.count('"') if '"' in text else 0
+            for _ in range(_MOST_LINES_IN_A_ROW):
+                more = self._rest_of_line(file) if quotes % 2 else ""
+                text, quotes = text + more, quotes + more.count('"')
+            yield text
 
     def _rest_of_line(self, file: io.TextIOBase) -> str:
         rest = file.readline(MAX_LINE_CHARACTERS)
@@ -70,7 +78,13 @@ class TextSource:
         return rest
 
     def head(self) -> list[Row]:
-        return list(islice(self._split(next(self.texts(), ""), 0), HEAD_ROWS))
+        """The first rows: as many as fit a small block, and at least a few dozen."""
+        rows: list[Row] = []
+        for text in self.texts(_HEAD_CHARACTERS):
+            rows += islice(self._split(text, rows[-1][0] if rows else 0), HEAD_ROWS - len(rows))
+            if len(rows) >= _LEAST_HEAD_ROWS or sum(len(cells) for _, cells in rows) > 500_000:
+                break
+        return rows
 
     def rows(self) -> Iterator[Row]:
         done = 0
@@ -78,30 +92,19 @@ class TextSource:
             yield from self._split(text, done)
             done += text.count("\n")
 
-    def blocks(self, after: int) -> Iterator[Block]:
-        """The rows whose number is above `after`."""
+    def pieces(self, after: int) -> Iterator[tuple[int, int, str]]:
+        """The text past line `after`: for each piece the lines before it, its lines, and itself."""
         done = 0
         for text in self.texts():
-            skipped = min(max(after - done, 0), text.count("\n") + 1)
-            *_, rest = ["", *text.split("\n", skipped)[skipped:]]
-            cells = self._split_evenly(rest)
-            if cells is not None:
-                yield np.arange(len(cells)) + done + skipped + 1, cells
-            else:
-                yield from _blocks(self._split(rest, done + skipped))
-            done += text.count("\n")
+            text = text if text.endswith("\n") else text + "\n"
+            count = int(np.count_nonzero(np.frombuffer(text.encode(), np.uint8) == ord("\n")))
+            skipped = min(max(after - done, 0), count)
+            if skipped < count:
+                yield done + skipped, count - skipped, text.split("\n", skipped)[-1]
+            done += count
 
-    def _split_evenly(self, text: str) -> Cells | None:
-        """The quick way, for text without quotes whose rows are all equally long."""
-        if '"' in text or not text:
-            return None
-        text = text if text.endswith("\n") else text + "\n"
-        count, mark = text.count("\n"), self.separator
-        cells = text.replace("\n", f"{mark}\n{mark}").split(mark)[:-1]
-        width = cells.index("\n") + 1
-        if len(cells) != count * width or cells[width - 1 :: width].count("\n") != count:
-            return None
-        return np.fromiter(cells, dtype=object, count=len(cells)).reshape(count, width)[:, :-1]
+    def blocks_of(self, text: str, done: int) -> Iterator[Block]:
+        return _blocks(self._split(text, done))
 
     def _split(self, text: str, done: int) -> Iterator[Row]:
         reader = csv.reader(io.StringIO(text), delimiter=self.separator, skipinitialspace=True)
@@ -239,7 +242,7 @@ def _blocks(rows: Iterable[Row]) -> Iterator[Block]:
     for row in rows:
         batch.append(row)
         width = max(width, len(row[1]))
-        if len(batch) * width > _BLOCK_CHARACTERS // 4:
+        if len(batch) * width > _BLOCK_CELLS:
             yield _padded(batch, width)
             batch, width = [], 1
     if batch:

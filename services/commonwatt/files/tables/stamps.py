@@ -109,6 +109,7 @@ def split_range(text: str) -> tuple[str, str] | None:
     return (ends[0], ends[1]) if len(ends) == 2 else None
 
 
+@lru_cache(maxsize=_REMEMBERED)
 def parse_stamp(text: str, counts: bool = False) -> Stamp | None:
     """A date with or without a time. With `counts`, also Unix time and Excel's day numbers."""
     if len(text) > 60:
@@ -178,7 +179,7 @@ def read_stamps(
 
 @lru_cache(maxsize=4)  # the files of one case or one utility mostly have the same stamps
 def _read_stamps(texts: tuple[str, ...], order: str | None, near: tuple[int, int] | None) -> Stamps:
-    found = [_iso(text) or _stamp_or_count(text) for text in texts]
+    found = [_iso(text) or parse_stamp(text, True) for text in texts]
     open_ended = [stamp for stamp in found if isinstance(stamp, Stamp) and len(stamp.orders) > 1]
     order = (order or _date_order(open_ended, near)) if open_ended else "ymd"
     pairs = (_in_order(s, order) if isinstance(s, Stamp) else s or (0, LOCAL) for s in found)
@@ -189,11 +190,6 @@ def _read_stamps(texts: tuple[str, ...], order: str | None, near: tuple[int, int
 def _in_order(stamp: Stamp, order: str) -> tuple[int, int]:
     day = _day_number(stamp.date, order if len(stamp.orders) > 1 else stamp.orders[0])
     return 0 if day is None else day * DAY + (stamp.seconds or 0), stamp.offset
-
-
-@lru_cache(maxsize=_REMEMBERED)
-def _stamp_or_count(text: str) -> Stamp | None:
-    return parse_stamp(text, counts=True)
 
 
 @lru_cache(maxsize=_REMEMBERED)
@@ -226,11 +222,10 @@ def _date_order(stamps: list[Stamp], near: tuple[int, int] | None) -> str:
         return next(iter(left))
     if near is not None:
         first, last = near[0] // DAY - 3, near[1] // DAY + 3
-        score = {o: np.mean([first <= day <= last for day in found]) for o, found in left.items()}
+        fits = {o: [first <= day <= last for day in found] for o, found in left.items()}
     else:
-        score = {
-            o: np.mean(np.diff(sorted(found)) == 1) if found[1:] else 0 for o, found in left.items()
-        }
+        fits = {o: (np.diff(sorted(found)) == 1).tolist() for o, found in left.items()}
+    score = {order: sum(fit) / max(len(fit), 1) for order, fit in fits.items()}
     likely = [
         order for order in left if score[order] >= 0.5 and score[order] == max(score.values())
     ]

@@ -10,8 +10,9 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from commonwatt.core.model.arrays import Bools, Floats
+from commonwatt.core.model.arrays import Bools, Floats, Ints
 from commonwatt.core.model.errors import InputError
+from commonwatt.files.tables.bulk import find_cells
 from commonwatt.files.tables.limits import MAX_VALUES
 from commonwatt.files.tables.numbers import BLANKS, NumberReader
 from commonwatt.files.tables.sources import (
@@ -24,7 +25,7 @@ from commonwatt.files.tables.sources import (
     sheets,
 )
 from commonwatt.files.tables.text import check_size, find_encoding
-from commonwatt.files.tables.words import Problems, clean, clean_all, shown
+from commonwatt.files.tables.words import Problems, clean_all, shown
 
 Source: TypeAlias = TextSource | SheetSource
 Codes: TypeAlias = NDArray[np.int32]
@@ -47,14 +48,22 @@ class _Coder:
     def __init__(self) -> None:
         self._code_of: defaultdict[str, int] = defaultdict(itertools.count().__next__)
         self._blocks: list[Codes] = [np.empty(0, np.int32)]
+        self._only: list[str] = []
 
-    def add(self, cells: list[str]) -> None:
-        self._blocks.append(
-            np.fromiter(map(self._code_of.__getitem__, cells), np.int32, len(cells))
-        )
+    def add(self, cells: list[str], rows: Ints | None = None) -> None:
+        """With `rows`, the cells are distinct and `rows` says which one each row has."""
+        if rows is not None and len(self._blocks) == 1 and len(set(cells)) == len(cells):
+            self._only = cells  # most files are one block, and need no look-up
+            self._blocks.append(rows.astype(np.int32))
+            return
+        for cell in self._only:
+            self._code_of[cell] += 0
+        self._only = []
+        codes = np.fromiter(map(self._code_of.__getitem__, cells), np.int32, len(cells))
+        self._blocks.append(codes if rows is None else codes[rows])
 
     def finish(self) -> Coded:
-        codes, raw = np.concatenate(self._blocks), list(self._code_of)
+        codes, raw = np.concatenate(self._blocks), self._only or list(self._code_of)
         self._blocks.clear()
         cleaned = clean_all(raw)
         if cleaned is raw:
@@ -106,38 +115,15 @@ class Table:
         blanks: frozenset[str] = BLANKS,
     ) -> Body:
         """Read the given columns of every row that holds anything."""
-        reader = self._number_reader(decimal_mark, blanks)
-        coders = {column: _Coder() for column in text}
-        lines, values = [np.empty(0, np.int32)], [np.empty((0, len(numbers)))]
-        unreadable: dict[tuple[int, int], str] = {}
-        count = 0
-        for numbered, cells in self.blocks(problems):
-            for column, coder in coders.items():
-                coder.add(cells[:, column].tolist())
-            flat = cells[:, list(numbers)].ravel().tolist()
-            read, faults = reader.read(flat)
-            for at, fault in faults.items():
-                row, column = divmod(at, len(numbers))
-                place = self.place(numbered[row], numbers[column])
-                unreadable[count + row, column] = f"{place}: {shown(flat[at].strip())} {fault}."
-            lines.append(numbered.astype(np.int32))
-            values.append(read.reshape(len(cells), len(numbers)))
-            count += len(cells)
-            self._check_progress(count * len(numbers), unreadable)
-        coded = {column: coder.finish() for column, coder in coders.items()}
-        return Body(
-            np.concatenate(lines),
-            coded,
-            np.concatenate(values),
-            unreadable,
-            reader.certain or "".join(sorted(reader.seen)),
-        )
-
-    def _check_progress(self, values: int, unreadable: dict[tuple[int, int], str]) -> None:
-        if values > MAX_VALUES:
-            raise InputError(f"{self.name}: over the limit of {MAX_VALUES:,} values. Split it.")
-        if len(unreadable) > 100_000:
-            raise InputError(*list(unreadable.values())[:5], f"{self.name}: and many more.")
+        loader = _Loader(self, list(text), list(numbers), self._number_reader(decimal_mark, blanks))
+        source = self.source
+        if isinstance(source, TextSource):
+            for done, count, piece in source.pieces(self.header_line):
+                if not loader.add_quickly(done, count, piece, source.separator):
+                    loader.add(source.blocks_of(piece, done), problems)
+        else:
+            loader.add(source.blocks(self.header_line), problems)
+        return loader.finish()
 
     def _number_reader(self, decimal_mark: str, blanks: frozenset[str]) -> NumberReader:
         if isinstance(self.source, SheetSource):
@@ -145,10 +131,10 @@ class Table:
         usual = {",": ".", ";": ","}.get(self.source.separator, "")
         return NumberReader(usual, decimal_mark, blanks)
 
-    def blocks(self, problems: Problems) -> Iterator[Block]:
+    def data_rows(self, blocks: Iterator[Block], problems: Problems) -> Iterator[Block]:
         """Rows as long as the header, without empty rows, comments and repeats of the header."""
         width = len(self.header)
-        for lines, cells in self.source.blocks(self.header_line):
+        for lines, cells in blocks:
             if cells.shape[1] < width:
                 cells = np.pad(cells, ((0, 0), (0, width - cells.shape[1])), constant_values="")
             kept = self._is_data(cells)
@@ -170,6 +156,66 @@ class Table:
         return kept
 
 
+class _Loader:
+    """Gathers a table's columns, a block at a time."""
+
+    def __init__(
+        self, table: Table, text: list[int], numbers: list[int], reader: NumberReader
+    ) -> None:
+        self.table, self.text, self.numbers, self.reader = table, text, numbers, reader
+        self.coders = {column: _Coder() for column in text}
+        self.lines, self.values = [np.empty(0, np.int32)], [np.empty((0, len(numbers)))]
+        self.unreadable: dict[tuple[int, int], str] = {}
+        self.count = 0
+
+    def add(self, blocks: Iterator[Block], problems: Problems) -> None:
+        for lines, cells in self.table.data_rows(blocks, problems):
+            for column, coder in self.coders.items():
+                coder.add(cells[:, column].tolist())
+            flat = cells[:, self.numbers].ravel().tolist()
+            values, faults = self.reader.read(flat)
+            for at, fault in faults.items():
+                row, column = divmod(at, len(self.numbers))
+                place = self.table.place(lines[row], self.numbers[column])
+                problem = f"{place}: {shown(flat[at].strip())} {fault}."
+                self.unreadable[self.count + row, column] = problem
+            self._keep(lines, values.reshape(len(cells), len(self.numbers)))
+
+    def add_quickly(self, done: int, count: int, text: str, separator: str) -> bool:
+        """Whether the text was regular. If it was not, `add` can say what is wrong with it."""
+        header, lattice = self.table.header, find_cells(text, count, separator)
+        if lattice is None or lattice.lengths.shape[1] < len(header):
+            return False
+        coded = {column: lattice.distinct([column]) for column in {0, *self.text}}
+        leading = coded[0][1]
+        if min(leading) < "$" or header[0] in leading or lattice.lengths[:, len(header) :].any():
+            return False
+        codes, cells = lattice.distinct(self.numbers)
+        values, faults = self.reader.read(cells)
+        if faults:
+            return False
+        for column, coder in self.coders.items():
+            coder.add(coded[column][1], coded[column][0])
+        self._keep(np.arange(count) + done + 1, values[codes].reshape(count, len(self.numbers)))
+        return True
+
+    def _keep(self, lines: Ints, values: Floats) -> None:
+        self.lines.append(lines.astype(np.int32))
+        self.values.append(values)
+        self.count += len(lines)
+        name = self.table.name
+        if self.count * len(self.numbers) > MAX_VALUES:
+            raise InputError(f"{name}: over the limit of {MAX_VALUES:,} values. Split it.")
+        if len(self.unreadable) > 100_000:
+            raise InputError(*list(self.unreadable.values())[:5], f"{name}: and many more.")
+
+    def finish(self) -> Body:
+        coded = {column: coder.finish() for column, coder in self.coders.items()}
+        marks = self.reader.certain or "".join(sorted(self.reader.seen))
+        lines, values = np.concatenate(self.lines), np.concatenate(self.values)
+        return Body(lines, coded, values, self.unreadable, marks)
+
+
 def _trimmed(cells: list[str]) -> list[str]:
     return list(itertools.dropwhile(lambda cell: not cell, cells[::-1]))[::-1]
 
@@ -184,12 +230,12 @@ def open_sources(path: Path, timezone: str = "UTC", encoding: str | None = None)
     if is_workbook(path):
         return list(sheets(path))
     source = TextSource(path, encoding or find_encoding(path, timezone))
-    return [TextSource(path, source.encoding, find_separator(next(source.texts(), "")))]
+    return [TextSource(path, source.encoding, find_separator(next(source.texts(100_000), "")))]
 
 
 def head_rows(source: Source) -> list[Row]:
     """The first rows that hold anything, cleaned."""
-    rows = [(line, _trimmed([clean(cell) for cell in cells])) for line, cells in source.head()]
+    rows = [(line, _trimmed(clean_all(cells))) for line, cells in source.head()]
     return [(line, cells) for line, cells in rows if cells]
 
 

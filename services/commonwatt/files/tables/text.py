@@ -27,7 +27,7 @@ _CODE_PAGES = {
     "cp1257": "Riga Tallinn Vilnius",
 }
 _FOREIGN_WORD = re.compile(r"[A-Za-z]*[^\x00-\x7f][^\x00-\x40]*")
-_SIGNS_IN_WORDS = "\u00a0\u2019\u2018\u201c\u201d\u201e\u2013\u2014\u00b0\u00b2\u00b3\u20ac\u00a3\u00a2\u00ab\u00bb"
+_SIGNS_IN_WORDS = "\u00a0\u2019\u2018\u201c\u201d\u201e\u2013\u2014°²³€£¢«»"
 _BLOCK_BYTES = 1 << 22
 
 

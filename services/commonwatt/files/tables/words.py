@@ -26,11 +26,14 @@ def clean(cell: str) -> str:
 def clean_all(cells: list[str]) -> list[str]:
     """`clean` for many cells, which is quick where none needs it."""
     joined = "\n".join(["", *cells, ""])
-    if joined.isascii() and not any(
-        sign in joined for sign in ("\n ", " \n", "\t", "'", '"', "\r")
-    ):
+    if joined.isascii() and not _needs_cleaning(joined):
         return cells if joined.count("\n") == len(cells) + 1 else list(map(clean, cells))
     return list(map(clean, cells))
+
+
+def _needs_cleaning(lines: str) -> bool:
+    padded = " " in lines and ("\n " in lines or " \n" in lines)
+    return padded or "\t" in lines or "'" in lines or '"' in lines
 
 
 def fold(text: str) -> str:
