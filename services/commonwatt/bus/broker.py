@@ -18,6 +18,8 @@ from commonwatt.bus.processes import child
 from commonwatt.core.model.errors import BusError
 
 START_SECONDS = 120
+STORE_NAME = "broker"
+"""The store's folder inside a state folder."""
 
 
 @dataclass(frozen=True)

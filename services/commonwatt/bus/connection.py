@@ -4,9 +4,9 @@ import asyncio
 import itertools
 import logging
 import secrets
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager, suppress
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import nats.errors
 from nats.aio.client import Client
@@ -16,6 +16,7 @@ from commonwatt.bus import fragments, metrics
 from commonwatt.bus.endpoint import Endpoint
 from commonwatt.bus.messages.base import Message
 from commonwatt.bus.subjects import FACT, LOG
+from commonwatt.bus.tasks import Tasks
 from commonwatt.core.model.errors import BusError
 from commonwatt.core.model.roster import Roster
 
@@ -30,14 +31,12 @@ TRANSIENT = (nats.errors.Error, TimeoutError, OSError)
 log = logging.getLogger("commonwatt.bus")
 
 
-class Bus:
+class Bus(Tasks):
     """Publishes and receives messages. A bad message or a failed handler never stops the rest."""
 
     def __init__(self, client: Client, service: str, roster: Roster | None) -> None:
-        self.client, self.service, self.roster = client, service, roster
-        self.failure: asyncio.Future[BaseException] = asyncio.get_running_loop().create_future()
-        """The first error in a handler or task. A replay stops at it; a live market goes on."""
-        self._tasks: set[asyncio.Task[Any]] = set()
+        super().__init__(service)
+        self.client, self.roster = client, roster
         self._assembler = fragments.Assembler()
         self._replies: dict[str, asyncio.Future[bytes]] = {}
         self._inbox, self._numbers = client.new_inbox(), itertools.count()
@@ -144,31 +143,6 @@ class Bus:
             log.warning(
                 "%s set aside a message on %s (%s): %.200r", self.service, subject, reason, detail
             )
-
-    def spawn(self, work: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
-        """Run in the background until it ends or the connection is closed."""
-        task = asyncio.create_task(work)
-        self._tasks.add(task)
-        task.add_done_callback(self._reap)
-        return task
-
-    def fail(self, error: BaseException) -> None:
-        metrics.ERRORS.labels(self.service).inc()
-        log.error("%s failed: %r", self.service, error, exc_info=error)
-        if not self.failure.done():
-            self.failure.set_result(error)
-
-    async def cancel_tasks(self) -> None:
-        # Asked again and again, since `wait_for` can swallow a cancellation on Python 3.11.
-        while self._tasks:
-            for task in self._tasks:
-                task.cancel()
-            await asyncio.wait(self._tasks, timeout=0.2)
-
-    def _reap(self, task: asyncio.Task[Any]) -> None:
-        self._tasks.discard(task)
-        if not task.cancelled() and (error := task.exception()):
-            self.fail(error)
 
     async def _listen(self, subject: str, queue: str, to: Callable[[Msg], Awaitable[None]]) -> None:
         await self.client.subscribe(

@@ -59,6 +59,7 @@ class Assembler:
     def forget(self, subject: str) -> None:
         self._open.pop(subject, None)
 
-    def oldest(self) -> int | None:
-        """The position of the first part of the oldest unfinished message."""
-        return min((o.position for s in self._open.values() for o in s.values()), default=None)
+    def oldest(self, since: int) -> int | None:
+        """The position of the first part of the oldest unfinished message after `since`."""
+        positions = (o.position for waiting in self._open.values() for o in waiting.values())
+        return min((position for position in positions if position > since), default=None)

@@ -13,6 +13,8 @@ from commonwatt.bus.subjects import LOG_STREAM
 
 M = TypeVar("M", bound=Message)
 
+FOR_EVER = float("inf")
+
 
 async def record(
     bus: Bus, message: Message, *, after: int | None = None, patience_seconds: float = 60

@@ -1,13 +1,20 @@
 """The life of a service, and waiting for messages against a deadline."""
 
 import asyncio
+import logging
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
+from pathlib import Path
 from typing import ClassVar
+
+from filelock import FileLock, Timeout
 
 from commonwatt.bus import metrics
 from commonwatt.bus.connection import Bus, connect
 from commonwatt.bus.setup import Setup
+from commonwatt.bus.tasks import Tasks
+
+log = logging.getLogger("commonwatt.bus")
 
 
 class Service:
@@ -15,6 +22,7 @@ class Service:
 
     name: ClassVar[str]
     bus: Bus
+    started = False
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
@@ -28,6 +36,10 @@ class Service:
     @property
     def healthy(self) -> bool:
         return self.bus.client.is_connected
+
+    @property
+    def tasks(self) -> Tasks:
+        return self.bus
 
     async def start(self) -> None:
         raise NotImplementedError
@@ -65,6 +77,7 @@ class Service:
             try:
                 await self.start()
                 await self.bus.flush()
+                self.started = True
                 with metrics.UP.labels(self.name).track_inprogress():
                     yield
             finally:
@@ -79,3 +92,23 @@ async def running(services: Sequence[Service], patience_seconds: float = 5) -> A
         for service in services:
             await stack.enter_async_context(service.running(patience_seconds))
         yield
+
+
+@asynccontextmanager
+async def sole_use(path: Path) -> AsyncIterator[None]:
+    """Have a file to ourselves. A second copy of the service stands by until the first is gone."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    lock, told = FileLock(path.with_suffix(".lock"), timeout=0), False
+    while True:
+        try:
+            lock.acquire()
+            break
+        except Timeout:
+            if not told:
+                log.warning("%s is in use by another process; standing by", path)
+            told = True
+            await asyncio.sleep(0.2)
+    try:
+        yield
+    finally:
+        lock.release()

@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+from pydantic import BaseModel, ConfigDict
 
 from commonwatt.bus.endpoint import Endpoint
+from commonwatt.core.model.arrays import Ints
 from commonwatt.core.model.case import Case, Tariff
 from commonwatt.core.model.roster import Roster
-from commonwatt.core.model.settings import Forecast, Method, Section, Sharing
+from commonwatt.core.model.settings import Forecast, Method, Sharing
 
 if TYPE_CHECKING:
     from commonwatt.core.grid import Grid
@@ -18,8 +20,10 @@ if TYPE_CHECKING:
 DAY_SECONDS = 86_400
 
 
-class Options(Section):
+class Options(BaseModel):
     """Every service of a market must be started with the same options."""
+
+    model_config = ConfigDict(frozen=True)
 
     sharing: Sharing = "all"
     search: str = "local"
@@ -34,6 +38,17 @@ class Options(Section):
 
 
 @dataclass(frozen=True, eq=False)
+class Section:
+    """A network that the DSO can check apart from the others."""
+
+    grid: "Grid"
+    columns: Ints
+    """Its members, as columns of the case."""
+    prefix: str = ""
+    """Put before its feeders' names."""
+
+
+@dataclass(frozen=True, eq=False)
 class Setup:
     case: Case
     endpoint: Endpoint
@@ -41,16 +56,26 @@ class Setup:
     grid: "Grid | None" = None
     state: Path | None = None
     """The folder for the ledger's view and the simulated meters' registers."""
+    networks: tuple[Section, ...] = ()
+    """In place of `grid`, for a market that spans many separate networks."""
+
+    @cached_property
+    def sections(self) -> tuple[Section, ...]:
+        if self.grid is None:
+            return self.networks
+        return (Section(self.grid, np.arange(len(self.case.members))),)
 
     @cached_property
     def roster(self) -> Roster:
         return Roster.of(self.case, self.options.hosts)
 
-    @property
+    @cached_property
     def plans_days(self) -> bool:
         """With nothing to schedule and no one to regroup, a day needs no plan."""
         fuelled = any(member.fuel_cost for member in self.case.members)
-        return self.options.sharing not in ("none", "all") or self.case.has_storage or fuelled
+        priced = self.case.settings.market.pricing != "shadow"
+        regroups = self.options.sharing not in ("none", "all")
+        return regroups or self.case.has_storage or fuelled or priced
 
     @cached_property
     def public(self) -> "Setup":

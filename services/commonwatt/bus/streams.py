@@ -17,6 +17,8 @@ from commonwatt.bus.connection import TRANSIENT, Bus
 from commonwatt.core.model.errors import BusError, LedgerError
 
 LOG_FORMAT = 1
+LOG_ID = "commonwatt.log"
+"""The key, in the stream's metadata, of the name that tells one market's log from another's."""
 INBOX_DAYS = 7
 INBOX_BYTES = 1024**3
 MAX_DEVICE_BYTES = 64 * 1024
@@ -80,7 +82,7 @@ async def info(bus: Bus, stream: str) -> dict[str, Any] | None:
         raise
 
 
-async def ensure_log(bus: Bus, replicas: int = 1) -> dict[str, Any]:
+async def ensure_log(bus: Bus, replicas: int = 1, identity: str = "") -> dict[str, Any]:
     """The stream of all that counts. It keeps everything, and refuses to delete or purge."""
     found = await _ensure(
         bus,
@@ -90,7 +92,7 @@ async def ensure_log(bus: Bus, replicas: int = 1) -> dict[str, Any]:
         num_replicas=replicas,
         deny_delete=True,
         deny_purge=True,
-        metadata={"commonwatt.format": str(LOG_FORMAT)},
+        metadata={"commonwatt.format": str(LOG_FORMAT), LOG_ID: identity or secrets.token_hex(8)},
     )
     if int(found["config"].get("metadata", {}).get("commonwatt.format", 1)) > LOG_FORMAT:
         raise LedgerError("The broker's log was written by a later release. Upgrade Commonwatt.")
@@ -122,7 +124,12 @@ async def ensure_inbox(
 
 async def _ensure(bus: Bus, **config: Any) -> dict[str, Any]:
     name = config["name"]
-    return await info(bus, name) or await call(bus, f"$JS.API.STREAM.CREATE.{name}", config)
+    try:
+        return await info(bus, name) or await call(bus, f"$JS.API.STREAM.CREATE.{name}", config)
+    except RefusedError:
+        if found := await info(bus, name):  # another service made it in the meantime
+            return found
+        raise
 
 
 async def follow(

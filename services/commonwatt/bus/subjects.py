@@ -24,6 +24,10 @@ def token(text: str) -> str:
     return _UNSAFE.sub(lambda found: "".join(f"%{b:02X}" for b in found[0].encode()), text)
 
 
+def raw_subject(member: str) -> str:
+    return DEVICE_RAW.replace("*", token(member))
+
+
 def text_of(encoded: str) -> str:
     return unquote(encoded)
 

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from commonwatt.bus.messages.base import Amount, Count, HostMessage, Message, Moment, Part, Signed
 from commonwatt.bus.messages.clock import Seconds
 from commonwatt.core.model.arrays import Floats
-from commonwatt.core.model.plan import DayPlan
+from commonwatt.core.model.plan import Day, DayPlan
 from commonwatt.core.model.roster import Roster
 
 
@@ -85,9 +85,12 @@ class Plan(Message):
     draw_kwh: list[list[float]]
     reactive_kvarh: list[list[float]]
     """Net, drawn."""
+    battery_held_kwh: list[float]
+    """What the plan took each battery to hold at its start."""
+    ev_held_kwh: list[float | None]
 
     @staticmethod
-    def share(plan: DayPlan, start: int, roster: Roster, host: str) -> "Plan":
+    def share(day: Day, plan: DayPlan, roster: Roster, host: str) -> "Plan":
         """Cut one host's members out of a plan for the whole roster."""
         columns, schedule = roster.columns[host], plan.schedule
 
@@ -96,8 +99,10 @@ class Plan(Message):
 
         return Plan(
             host=host,
-            start=start,
+            start=int(day.case.starts[0]),
             members=roster.members[host],
+            battery_held_kwh=day.battery_kwh[columns].tolist(),
+            ev_held_kwh=[None if np.isnan(kwh) else kwh for kwh in day.ev_kwh[columns].tolist()],
             cluster=schedule.cluster[0, columns].tolist(),
             price=table(plan.price),
             battery_kwh=table(schedule.charge_kwh - schedule.discharge_kwh),

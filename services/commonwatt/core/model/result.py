@@ -45,6 +45,8 @@ class FlexibilityRow(NamedTuple):
     price: float
     cap: float
     rounds: int
+    least_kwh: float = 0.0
+    """The DSO's least flexibility, had every member given all that it could."""
 
 
 @dataclass(frozen=True, eq=False)

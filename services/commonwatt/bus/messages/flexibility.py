@@ -1,0 +1,167 @@
+"""The DSO's check of a slot, and the auctions that follow a violation."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from commonwatt.bus.messages.base import Amount, Count, HostMessage, Message, Moment, Part, Signed
+from commonwatt.bus.messages.clock import Seconds
+
+
+class Lot(Part):
+    """What the DSO wants from one feeder: `weight @ kwh >= need_kwh`."""
+
+    COLUMNS = ("members", "more")
+
+    members: list[str]
+    more: list[Literal[1, -1]]
+    """1 for a member that should draw more, -1 for one that should draw less."""
+    weight: list[list[float]]
+    """A row per limit and a column per member; 1 is the best place."""
+    need_kwh: list[float]
+    price: float
+    cap: float
+
+
+class AuctionRequest(Message):
+    """Auction these lots side by side. An auctioneer answers with `AuctionResults`."""
+
+    SUBJECT = "cw.auction.request"
+
+    start: Moment
+    deadline_seconds: Seconds
+    lots: list[Lot]
+
+
+class LotResult(Part):
+    COLUMNS = ("bids_kwh", "awards_kwh")
+
+    bids_kwh: list[float]
+    awards_kwh: list[float]
+    shortfall_kwh: float
+    prices: list[float]
+    """Round by round; the last is paid."""
+    offered_kwh: list[float]
+    """Round by round."""
+
+
+class AuctionResults(Message):
+    """The outcome of each lot, in the request's order."""
+
+    results: list[LotResult]
+
+
+class Call(Message):
+    """An auction's current price for some of a host's members."""
+
+    SUBJECT = "cw.auction.call.{host}"
+    COLUMNS = ("members", "more", "price")
+
+    host: str
+    start: Moment
+    call: str
+    members: list[str]
+    more: list[Literal[1, -1]]
+    price: list[float]
+
+
+class Bids(HostMessage):
+    """The answer to a `Call`, in its order."""
+
+    SUBJECT = "cw.host.{host}.bids.{call}"
+
+    call: str
+    kwh: list[Amount]
+
+
+class Awarded(Part):
+    COLUMNS = ("members", "kwh", "price")
+
+    members: list[str] = Field(default_factory=list)
+    kwh: list[Signed] = Field(default_factory=list)
+    """Positive to draw more."""
+    price: list[Amount] = Field(default_factory=list)
+
+
+class Awards(Message):
+    """The DSO's answer to one host, also when it needs nothing. The first for a slot counts."""
+
+    SUBJECT = "cw.log.awards.{host}"
+
+    host: str
+    start: Moment
+    awarded: Awarded
+
+
+class FeederOutcome(Part):
+    feeder: str
+    least_kwh: float
+    """The least that would do, if every member gave all that it can."""
+    provided_kwh: float
+    backstop_kwh: float
+    """What the DSO must find elsewhere, at the best place on the feeder."""
+    cap: float
+    prices: list[float]
+    """Round by round; the last is paid. Empty if no auctioneer answered."""
+    offered_kwh: list[float]
+
+    @property
+    def requested_kwh(self) -> float:
+        """Above the least where the best-placed members bid too little: others must give more."""
+        return self.provided_kwh + self.backstop_kwh
+
+
+class GridState(Part):
+    """The extremes of a power flow; null where it has no solution."""
+
+    v_min_pu: float | None
+    v_max_pu: float | None
+    unbalance_percent: float | None
+    line_percent: float | None
+    transformer_percent: float | None
+    broken: list[str]
+
+
+class SectionDraws(Part):
+    """The commitments of one separate network's members, in the case's order."""
+
+    COLUMNS = ("draw_kwh", "low_kwh", "high_kwh", "reactive_kvarh", "more_kwh", "less_kwh")
+
+    section: Count
+    draw_kwh: list[float]
+    low_kwh: list[float]
+    high_kwh: list[float]
+    reactive_kvarh: list[float]
+    more_kwh: list[float]
+    less_kwh: list[float]
+
+
+class CheckRequest(Message):
+    """Check these networks and buy what they need. A DSO worker answers with `Checked`."""
+
+    SUBJECT = "cw.dso.check"
+
+    start: Moment
+    deadline_seconds: Seconds
+    taps: dict[str, int]
+    sections: list[SectionDraws]
+
+
+class Checked(Message):
+    """What a DSO worker found and bought."""
+
+    before: GridState
+    after: GridState
+    feeders: list[FeederOutcome]
+    awarded: Awarded
+
+
+class Verdict(Message):
+    """The DSO's check of a slot, with the forecasts' margins, before and after the auctions."""
+
+    SUBJECT = "cw.log.verdict"
+
+    start: Moment
+    before: GridState
+    after: GridState
+    feeders: list[FeederOutcome]

@@ -1,0 +1,40 @@
+"""`commonwatt clear`: one negotiation from a file of offers."""
+
+import json
+import sys
+from dataclasses import asdict
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+class MethodChoice(StrEnum):
+    ADMM = "admm"
+    GRADIENT = "gradient"
+    CENTRAL = "central"
+
+
+def clear(
+    offers: Annotated[
+        Path, typer.Argument(metavar="OFFERS.csv", help="member,min_kwh,max_kwh,alpha,beta")
+    ],
+    method: Annotated[
+        MethodChoice, typer.Option(help="How to reach agreement.")
+    ] = MethodChoice.ADMM,
+    preferences: Annotated[
+        Path | None, typer.Option(metavar="FILE.csv", help="seller,buyer,bonus per kWh.")
+    ] = None,
+) -> None:
+    """Negotiate one slot's trades, and print them as JSON."""
+    from commonwatt.core.market import clearing
+    from commonwatt.files.offers import read_offers, read_preferences
+
+    listed = read_offers(offers)
+    bonuses = read_preferences(preferences, {o.member for o in listed}) if preferences else None
+    outcome = clearing.clear(listed, method.value, bonuses)
+    for warning in outcome.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+    answer = {name: getattr(outcome, name) for name in ("converged", "rounds", "welfare")}
+    print(json.dumps(answer | {"trades": [asdict(trade) for trade in outcome.trades]}, indent=1))

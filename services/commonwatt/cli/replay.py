@@ -1,0 +1,121 @@
+"""A replay: the state that lets it resume, its services, and its result."""
+
+import hashlib
+import json
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from commonwatt import __version__
+from commonwatt.bus import log, streams
+from commonwatt.bus.broker import STORE_NAME, embedded_broker
+from commonwatt.bus.connection import connect
+from commonwatt.bus.endpoint import Endpoint
+from commonwatt.bus.messages.clock import SlotOpened
+from commonwatt.bus.messages.negotiation import Negotiated
+from commonwatt.bus.setup import Options, Setup
+from commonwatt.bus.subjects import INBOX_STREAM
+from commonwatt.cli import planning, wiring
+from commonwatt.cli.replay_result import replay_result
+from commonwatt.clock.service import Timing
+from commonwatt.core.grid import Grid
+from commonwatt.core.model.case import Case
+from commonwatt.core.model.errors import InputError
+from commonwatt.files.results import write_result
+from commonwatt.ledger.view import FILE_NAME, View
+
+STATE_FORMAT = 1
+MARKER = "replay.json"
+
+
+def replay(
+    case: Case, grid: Grid | None, options: Options, out: Path, outside: Endpoint | None, port: int
+) -> dict[str, Any] | None:
+    """Run the market and write the result. Gives its summary, or None if it was interrupted."""
+    case, state = replace(case, devices=()), out / "state"
+    with _state_folder(state, _fingerprint(case, grid, options, outside)) as resumes:
+        with ExitStack() as stack:
+            endpoint = outside or stack.enter_context(embedded_broker(state / STORE_NAME)).endpoint
+            setup = Setup(case, endpoint, options, grid, state)
+            outcomes = wiring.interruptible(_trade(setup, resumes, port))
+        if outcomes is None:
+            return None
+        with closing(View(state / FILE_NAME)) as view:
+            summary = write_result(replay_result(setup, view, outcomes), out)
+        (state / MARKER).write_text(json.dumps({"format": STATE_FORMAT, "finished": True}))
+    return summary
+
+
+async def _trade(setup: Setup, resumes: bool, metrics_port: int) -> list[tuple[int, bool, int]]:
+    """Each negotiation's rounds, whether it converged, and its silent hosts."""
+    case, outcomes = setup.case, []
+    first_of_day = {
+        int(case.starts[rows][-1]): done for done, rows in enumerate(case.days.values(), 1)
+    }
+
+    def note(outcome: Negotiated) -> None:
+        outcomes.append((len(outcome.price), outcome.converged, len(outcome.silent_hosts)))
+
+    async with connect(setup.endpoint, "ledger") as watcher:
+        await streams.ensure_log(watcher)
+        if not resumes and await log.last(watcher, SlotOpened):
+            raise InputError("--bus: that broker already holds a market. A replay needs its own.")
+        await watcher.subscribe(Negotiated, note)
+        with planning.progress() as progress:
+            progress(setup.options.sharing, 0, len(case.days))
+
+            def settled(start: int) -> None:
+                if start in first_of_day:
+                    progress(setup.options.sharing, first_of_day[start], len(case.days))
+
+            timing = Timing(slots=len(case.starts), resume=resumes, plan_seconds=3600)
+            names = [name for name in wiring.ORDER if name != "planner"]
+            services = wiring.build(names, setup, wiring.Wiring(timing, on_settled=settled))
+            with wiring.monitored(services, "127.0.0.1", metrics_port):
+                async with wiring.market(services):
+                    await wiring.finish(services, strict=True)
+        await streams.call(watcher, f"$JS.API.STREAM.PURGE.{INBOX_STREAM}")
+    return outcomes
+
+
+@contextmanager
+def _state_folder(state: Path, fingerprint: str) -> Iterator[bool]:
+    """Whether the folder holds this very replay, unfinished. Any other replay's state is cleared."""
+    marker, lock = state / MARKER, state / "replay.lock"
+    if state.is_file() or (not marker.exists() and set(state.glob("*")) - {lock}):
+        raise InputError(f"{state} is in the way, and is not a replay's. Choose another --out.")
+    state.mkdir(exist_ok=True)
+    try:
+        held = FileLock(lock, timeout=0).acquire()
+    except Timeout:
+        raise InputError(
+            f"Another replay is writing to {state.parent}. Choose another --out."
+        ) from None
+    with held:
+        wanted = json.dumps({"format": STATE_FORMAT, "unfinished": fingerprint})
+        resumes = marker.exists() and marker.read_text() == wanted
+        if resumes:
+            planning.say("Resuming the interrupted replay.")
+        else:
+            for path in set(state.iterdir()) - {marker, lock}:
+                shutil.rmtree(path) if path.is_dir() else path.unlink()
+            marker.write_text(wanted)
+        yield resumes
+
+
+def _fingerprint(case: Case, grid: Grid | None, options: Options, outside: Endpoint | None) -> str:
+    facts = (__version__, options, case.settings, case.members, case.ev_sessions, outside)
+    digest = hashlib.sha256(repr(facts).encode())
+    prices = [side for tariff in case.tariffs.values() for side in (tariff.buy, tariff.sell)]
+    arrays = [case.starts, case.demand_kwh, case.generation_kwh, case.demand_kvarh, *prices]
+    if grid is not None:
+        flow = grid.flow(case.demand_kwh[:1], case.demand_kvarh[:1])
+        arrays += [flow.member_v_pu.round(9), flow.trace.line_percent.round(6)]
+    for array in arrays:
+        digest.update(array.tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,95 @@
+"""A finished replay's books, with the grid's state and the bills alone beside them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from commonwatt.bus.messages.days import DayPlanned
+from commonwatt.bus.messages.flexibility import Verdict
+from commonwatt.bus.setup import Setup
+from commonwatt.core.model.arrays import Floats, Ints
+from commonwatt.core.model.money import MICRO
+from commonwatt.core.model.result import FlexibilityRow, GridTrace, Result, TradeRow
+from commonwatt.core.planning.days import bills_alone
+from commonwatt.core.planning.totals import total_figures
+from commonwatt.ledger import results
+from commonwatt.ledger.view import View
+
+
+@dataclass(frozen=True)
+class _Day:
+    figures: dict[str, Any]
+    restricted_kwh: Floats
+
+
+def replay_result(setup: Setup, view: View, outcomes: list[tuple[int, bool, int]]) -> Result:
+    case, options = setup.case, setup.options
+    table = results.lines(view, case)
+    schedule, trades = results.schedule(table), list(results.trades(view))
+    flexibility, days = results.flexibility(view), results.days(view)
+    figures = _day_figures(setup, days) | _figures(table, trades, flexibility, outcomes)
+    unchecked = len(case.starts) - len(view.kept(Verdict)) if setup.grid else 0
+    figures["missed_deadlines"] = unchecked + sum(silent > 0 for _, _, silent in outcomes)
+    warnings = [warning for day in days for warning in day.warnings]
+    if short := figures["negotiations_stopped_short"]:
+        warnings.append(f"{short} negotiations stopped short of agreement.")
+
+    def trace(draw_kwh: Floats) -> GridTrace | None:
+        if setup.grid is None:
+            return None
+        taps = {name: np.array(row) for name, row in figures.get("taps", {}).items()}
+        hours = case.slot_hours
+        return setup.grid.flow(draw_kwh / hours, schedule.reactive_kvarh / hours, taps).trace
+
+    return Result(
+        case,
+        schedule,
+        results.bills(table, case, bills_alone(case)),
+        settings={"command": "run", **options.model_dump(exclude={"replicas"})},
+        figures=figures,
+        warnings=tuple(dict.fromkeys(warnings)),
+        grid=trace(schedule.draw_kwh),
+        grid_before=trace(schedule.draw_kwh - _given(table, setup) / MICRO)
+        if flexibility
+        else None,
+        trades=trades,
+        flexibility=flexibility,
+    )
+
+
+def _given(table: dict[str, Ints], setup: Setup) -> Ints:
+    """(T, N) how far awards really moved each draw. A limit that was not reached moved nothing."""
+    awarded = table["awarded"]
+    moved = table["demand"] - np.rint(setup.case.demand_kwh * MICRO).astype(np.int64)
+    absorbed = np.minimum(table["charge"] + table["ev_charge"], awarded)
+    held_back = table["curtailed"]
+    if setup.case.settings.market.surplus == "curtail":
+        held_back = np.minimum(held_back, awarded - absorbed)
+    return np.where(awarded > 0, moved + absorbed + held_back, awarded)
+
+
+def _day_figures(setup: Setup, days: list[DayPlanned]) -> dict[str, Any]:
+    if len(days) != len(setup.case.days):
+        return {}
+    return total_figures(setup.case, [_Day(d.figures, np.array(d.restricted_kwh)) for d in days])  # type: ignore[misc]
+
+
+def _figures(
+    table: dict[str, Ints],
+    trades: list[TradeRow],
+    flexibility: list[FlexibilityRow],
+    outcomes: list[tuple[int, bool, int]],
+) -> dict[str, Any]:
+    rounds = [count for count, _, _ in outcomes if count]
+    return {
+        "flexibility_kwh": sum(row.provided_kwh for row in flexibility),
+        "least_flexibility_kwh": sum(row.least_kwh for row in flexibility),
+        "backstop_kwh": sum(row.backstop_kwh for row in flexibility),
+        "backstop_cost": sum(row.backstop_kwh * row.cap for row in flexibility),
+        "balancing_kwh": sum(trade.kwh for trade in trades if trade.kind == "balancing"),
+        "estimated_readings": int((table["quality"] > 0).sum()),
+        "negotiation_rounds_median": float(np.median(rounds)) if rounds else 0,
+        "negotiation_rounds_max": max(rounds, default=0),
+        "negotiations_stopped_short": sum(not converged for _, converged, _ in outcomes),
+    }

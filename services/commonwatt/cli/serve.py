@@ -1,0 +1,156 @@
+"""`commonwatt serve`: services against an outside broker."""
+
+import re
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from commonwatt.cli import market_options as market
+from commonwatt.cli import options, planning
+from commonwatt.cli.market_options import setting
+from commonwatt.core.model.errors import InputError
+
+if TYPE_CHECKING:
+    from commonwatt.bus.service import Service
+    from commonwatt.bus.setup import Setup
+    from commonwatt.core.grid import Grid
+    from commonwatt.core.model.case import Case
+
+BROKER_PATIENCE_SECONDS = 15
+
+
+class ServiceChoice(StrEnum):
+    ALL = "all"
+    CLOCK = "clock"
+    METERS = "meters"
+    GATEWAY = "gateway"
+    PROSUMER = "prosumer"
+    NEGOTIATION = "negotiation"
+    DSO = "dso"
+    AUCTION = "auction"
+    CLUSTERING = "clustering"
+    PLANNER = "planner"
+    LEDGER = "ledger"
+    CONSOLE = "console"
+
+
+def serve(
+    services: Annotated[
+        list[ServiceChoice], typer.Argument(metavar="SERVICE...", help="Or `all`.")
+    ],
+    bus: market.Bus,
+    mqtt: market.Mqtt = "",
+    credentials: market.Credentials = None,
+    case: Annotated[
+        Path | None, setting("--case", "The market's case; by default the demo's.")
+    ] = None,
+    state: Annotated[
+        Path | None, setting("--state", "For the ledger's view and simulated registers.")
+    ] = None,
+    sharing: Annotated[
+        options.SharingChoice, setting("--sharing", "Who may trade with whom.")
+    ] = options.SharingChoice.ALL,
+    search: Annotated[str, setting("--search", "local, tlbo or pso.")] = "local",
+    forecast: market.Forecasts = market.ForecastChoice.LEARNED,
+    flexibility: market.Flexibility = True,
+    method: market.Method = market.MethodChoice.ADMM,
+    seed: Annotated[int, setting("--seed", "Equal for all services.", min=0)] = 0,
+    hosts: market.Hosts = 1,
+    replicas: Annotated[int, setting("--replicas", "3 on a cluster of brokers.", min=1, max=5)] = 1,
+    host: Annotated[list[str] | None, setting("--host", "prosumer: run only this host.")] = None,
+    pace: Annotated[
+        float | None,
+        setting(
+            "--pace",
+            "clock: seconds per slot from the case's start, in place of the wall clock.",
+            min=0,
+        ),
+    ] = None,
+    deadline: Annotated[
+        float | None, setting("--deadline", "clock: seconds per stage.", min=0.01, max=3600)
+    ] = None,
+    slots: market.Slots = None,
+    connections: market.Connections = 1,
+    part: Annotated[str, setting("--part", "meters: simulate this share of the homes.")] = "1/1",
+    device_broker: Annotated[
+        str,
+        setting(
+            "--device-broker", "gateway: read real devices from this MQTT broker.", metavar="URL"
+        ),
+    ] = "",
+    listen: Annotated[
+        str, setting("--listen", "The address for metrics and the console.")
+    ] = "127.0.0.1",
+    metrics_port: market.MetricsPort = 0,
+    port: Annotated[int, setting("--port", "console: its port.", min=0, max=65_535)] = 8080,
+    console_token: Annotated[
+        str, setting("--console-token", "console: for bills and actions.")
+    ] = "",
+) -> None:
+    """Run one or more services of a live market. Give them all the same case and market flags."""
+    from commonwatt.bus.endpoint import Endpoint
+    from commonwatt.bus.setup import Options, Setup
+    from commonwatt.cli import wiring
+    from commonwatt.clock.service import Timing
+
+    names = (
+        set(wiring.ORDER) if ServiceChoice.ALL in services else {name.value for name in services}
+    )
+    chosen, grid = _load(case, seed, names)
+    if names & {"clustering", "clock"}:
+        from commonwatt.core.planning.days import check_mode
+
+        check_mode(chosen, sharing.value, search)
+    settings = Options(
+        sharing=sharing.value,
+        search=search,
+        forecast=forecast.value,
+        method=method.value,
+        flexibility=flexibility,
+        seed=seed,
+        hosts=hosts,
+        replicas=replicas,
+    )
+
+    def console(setup: "Setup") -> "Service":
+        from commonwatt.console.service import Console
+
+        return Console(setup, listen, port, console_token)
+
+    timing = Timing.live(chosen.slot_seconds, pace, deadline, slots)
+    wires = wiring.Wiring(timing, host or (), connections, _part(part), device_broker, console)
+    setup = Setup(chosen, Endpoint(bus, mqtt, credentials), settings, grid, state)
+    built = wiring.build(list(names), setup, wires)
+    if not built:
+        raise InputError("Every member has a real device, so there are no meters to simulate.")
+
+    async def work() -> None:
+        with wiring.monitored(built, listen, metrics_port) as bound:
+            async with wiring.market(built, BROKER_PATIENCE_SECONDS):
+                planning.say(f"Serving {', '.join(sorted(names))}; metrics on {listen}:{bound}.")
+                await wiring.finish(built, strict=False)
+
+    wiring.interruptible(work())
+
+
+def _load(folder: Path | None, seed: int, names: set[str]) -> tuple["Case", "Grid | None"]:
+    from commonwatt.files.builtin import demo_case
+    from commonwatt.files.cases import read_case
+    from commonwatt.files.grids import load_grid
+
+    case = demo_case(seed) if folder is None else read_case(folder)
+    needs = {"dso", "console"}
+    if case.settings.market.feeder_preference:
+        needs.add("prosumer")
+    if case.settings.reactive:
+        needs.add("ledger")
+    return case, load_grid(case) if names & needs else None
+
+
+def _part(text: str) -> tuple[int, int]:
+    found = re.fullmatch(r"(\d+)/(\d+)", text)
+    if not found or not 1 <= int(found[1]) <= int(found[2]):
+        raise InputError(f"--part {text}: write it as 2/4 for the second of four.")
+    return int(found[1]), int(found[2])

@@ -1,0 +1,143 @@
+"""Builds services, and runs them until they are done, fail, or are told to stop."""
+
+import asyncio
+import gc
+import signal
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager, suppress
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import Any, TypeVar
+
+from commonwatt.bus.metrics import serve_metrics
+from commonwatt.bus.service import Service, running
+from commonwatt.bus.setup import Setup
+from commonwatt.clock.service import Clock, Timing
+from commonwatt.core.model.errors import CommonwattError, InputError
+
+T = TypeVar("T")
+
+ORDER = (
+    "ledger",
+    "gateway",
+    "meters",
+    "planner",
+    "clustering",
+    "negotiation",
+    "auction",
+    "dso",
+    "prosumer",
+    "console",
+    "clock",
+)
+"""The clock comes last: all must be listening when it opens the first slot."""
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """What single services need, beyond the market's common setup."""
+
+    timing: Timing = field(default_factory=Timing)
+    hosts: Sequence[str] = ()
+    """The prosumer hosts to run; all of them if empty."""
+    connections: int = 1
+    part: tuple[int, int] = (1, 1)
+    device_broker: str = ""
+    console: Callable[[Setup], Service] | None = None
+    on_settled: Callable[[int], object] | None = None
+
+
+def build(names: Sequence[str], setup: Setup, wiring: Wiring) -> list[Service]:
+    return [service for name in ORDER if name in names for service in _build(name, setup, wiring)]
+
+
+def _build(name: str, setup: Setup, wiring: Wiring) -> list[Service]:
+    """Only the hosts get private parameters. Each process imports only what it runs."""
+    match name:
+        case "prosumer":
+            from commonwatt.prosumer.service import Prosumer
+
+            if unknown := [host for host in wiring.hosts if host not in setup.roster.hosts]:
+                raise InputError(
+                    f"--host {unknown[0]}: no member has that host. This market's hosts are "
+                    f"{', '.join(setup.roster.hosts[:20])}. Check --hosts, and members.csv."
+                )
+            return [Prosumer(setup, host) for host in wiring.hosts or setup.roster.hosts]
+        case "meters":
+            from commonwatt.meters.fleet import Fleet
+
+            simulates = len(setup.case.devices) < len(setup.case.members)
+            return [Fleet(setup.public, wiring.connections, wiring.part)] if simulates else []
+        case "gateway":
+            from commonwatt.meters.gateway import Gateway
+
+            return [Gateway(setup.public, wiring.device_broker)]
+        case "clock":
+            return [Clock(setup.public, wiring.timing, wiring.on_settled)]
+        case "console":
+            return [wiring.console(setup.public)] if wiring.console else []
+    kind = {"auction": "Auctioneer"}.get(name, name.capitalize())
+    return [getattr(import_module(f"commonwatt.{name}.service"), kind)(setup.public)]
+
+
+def find(services: Sequence[Service], kind: type[T]) -> T:
+    return next(service for service in services if isinstance(service, kind))
+
+
+@contextmanager
+def monitored(services: Sequence[Service], host: str, port: int) -> Iterator[int]:
+    """Serve `/metrics` and `/healthz`. A service that is still starting is not yet well."""
+
+    def health() -> dict[str, bool]:
+        found: dict[str, bool] = {}
+        for service in services:
+            well = service.started and service.healthy and not service.tasks.broken
+            found[service.name] = found.get(service.name, True) and well
+        return found
+
+    with serve_metrics(host, port, health) as bound:
+        yield bound
+
+
+@asynccontextmanager
+async def market(services: Sequence[Service], patience_seconds: float = 5) -> AsyncIterator[None]:
+    async with running(services, patience_seconds):
+        # What exists by now stays for good, so the collector need not look at it again and again.
+        gc.collect()
+        gc.freeze()
+        gc.set_threshold(50_000, 20, 20)
+        yield
+
+
+async def finish(services: Sequence[Service], *, strict: bool) -> None:
+    """Wait for the clock's last slot, or for ever. When `strict`, any failure ends the wait."""
+    clocks = [service.finished for service in services if isinstance(service, Clock)]
+    while True:
+        for service in services:
+            if service.tasks.broken or (strict and service.tasks.failure.done()):
+                raise CommonwattError(
+                    f"The {service.name} service failed: {service.tasks.failure.result()}"
+                )
+        if clocks and clocks[0].done():
+            return
+        await asyncio.wait(clocks, timeout=0.2) if clocks else await asyncio.sleep(0.2)
+
+
+def interruptible(work: Coroutine[Any, Any, T]) -> T | None:
+    """Run to the end, or give None after an orderly stop on Ctrl-C or a signal to end."""
+
+    async def guarded() -> T | None:
+        task, loop = asyncio.ensure_future(work), asyncio.get_running_loop()
+        stop = asyncio.Event()
+        for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+            with suppress(NotImplementedError, AttributeError):
+                loop.add_signal_handler(getattr(signal, name), stop.set)
+        stopping = asyncio.ensure_future(stop.wait())
+        await asyncio.wait([task, stopping], return_when=asyncio.FIRST_COMPLETED)
+        stopping.cancel()
+        while not task.done():
+            task.cancel()
+            await asyncio.wait([task], timeout=10)
+        return None if task.cancelled() else task.result()
+
+    return asyncio.run(guarded())

@@ -1,0 +1,44 @@
+"""What a member wants from a negotiation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from commonwatt.core.model.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Offers:
+    """Each (N,). Positive energy P is sold, at the cost `alpha/2 * P**2 + beta * P`.
+
+    This is (1) and (2) of Khorasany et al. 2022. Alpha and beta are private to the member's host.
+    """
+
+    min_kwh: Floats
+    max_kwh: Floats
+    alpha: Floats
+    beta: Floats
+
+    @property
+    def volume_kwh(self) -> Floats:
+        """What members that only sell (+) or only buy (-) say in public that they could trade."""
+        return np.where(self.max_kwh > 0, self.max_kwh, self.min_kwh)
+
+    def interest_kwh(self, price: Floats, blur: Floats) -> Floats:
+        """Signed volumes to pair by once a price is in sight: mostly what each would trade there.
+
+        A member within `blur` of its limit names a part, and all keep a little in play.
+        """
+        volume = self.volume_kwh
+        wished = (price - self.beta + np.sign(volume) * blur) / np.maximum(
+            self.alpha + 2 * blur / np.maximum(np.abs(volume), 1e-12), 1e-300
+        )
+        wished = wished.clip(self.min_kwh, self.max_kwh)
+        in_play = np.minimum(np.abs(volume), 4 * blur / np.maximum(self.alpha, 1e-300) * 10)
+        return 0.95 * wished + 0.05 * np.sign(volume) * in_play
+
+    def welfare(self, sold_kwh: Floats) -> float:
+        return float(-(self.alpha / 2 * sold_kwh**2 + self.beta * sold_kwh).sum()) + 0.0
+
+    def take(self, members: Ints) -> "Offers":
+        return Offers(*(a[members] for a in (self.min_kwh, self.max_kwh, self.alpha, self.beta)))

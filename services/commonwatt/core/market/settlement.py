@@ -1,0 +1,133 @@
+"""One slot's bills from its trades, awards and meters. Energy and money are whole millionths."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from commonwatt.core.market.pairs import groups, overlaps
+from commonwatt.core.market.prices import Prices
+from commonwatt.core.model.arrays import Bools, Floats, Ints
+
+LEAST_GAP = 100
+"""Smaller gaps to the meter, a tenth of a watt-hour, go to the retailer."""
+
+
+@dataclass(frozen=True, eq=False)
+class Trades:
+    """Each (E,). Energy is as it leaves the seller."""
+
+    seller: Ints
+    buyer: Ints
+    energy: Ints
+    price: Floats
+
+    @staticmethod
+    def join(parts: "list[Trades]") -> "Trades":
+        empty = np.zeros(0, dtype=np.int64)
+        parts = [Trades(empty, empty, empty, np.zeros(0)), *parts]
+        return Trades(*(np.concatenate([vars(p)[name] for p in parts]) for name in vars(parts[0])))
+
+    def take(self, chosen: Bools | Ints) -> "Trades":
+        return Trades(*(column[chosen] for column in vars(self).values()))
+
+
+@dataclass(frozen=True, eq=False)
+class Books:
+    """Each (N,). Money is positive when the member pays."""
+
+    peer_buy: Ints
+    peer_sell: Ints
+    grid_buy: Ints
+    grid_sell: Ints
+    retail: Ints
+    peer: Ints
+    negotiated: Trades
+    balancing: Trades
+
+
+def settle(draw: Ints, trades: Trades, market: Ints, pooled: Bools, prices: Prices) -> Books:
+    """Trades count as far as both meters bear them out, so no one pays a retailer for a peer.
+
+    What `pooled` members of one market then have left over is matched at the slot's price, and
+    the retailers take the rest. `market` is -1 for a member that trades with no one.
+    """
+    surplus, deficit = (-draw).clip(0), draw.clip(0)
+    negotiated = _delivered(trades, surplus, deficit, prices.loss_factor)
+    sold, bought = _totals(negotiated, len(draw), prices.loss_factor)
+    balancing = _balance(surplus - sold, deficit - bought, negotiated, market, pooled, prices)
+    both = Trades.join([negotiated, balancing])
+    sold, bought = _totals(both, len(draw), prices.loss_factor)
+    paid = _whole(both.energy * both.price)
+    grid_buy, grid_sell = deficit - bought, surplus - sold
+    return Books(
+        peer_buy=bought,
+        peer_sell=sold,
+        grid_buy=grid_buy,
+        grid_sell=grid_sell,
+        retail=_whole(grid_buy * prices.buy - grid_sell * prices.sell),
+        peer=_sum(both.buyer, paid, len(draw)) - _sum(both.seller, paid, len(draw)),
+        negotiated=negotiated,
+        balancing=balancing,
+    )
+
+
+def reward(draw: Ints, baseline: Ints, award: Ints, price: Floats) -> Ints:
+    """What the DSO pays: for as much of an award as the meter shows, against its baseline."""
+    delivered = np.clip(np.sign(award) * (draw - baseline), 0, np.abs(award))
+    return _whole(delivered * price)
+
+
+def retail_alone(draw: Ints, prices: Prices) -> Ints:
+    """The bill for this draw with no one to trade with."""
+    return _whole(np.where(draw > 0, draw * prices.buy, draw * prices.floor))
+
+
+def _delivered(trades: Trades, surplus: Ints, deficit: Ints, loss_factor: float) -> Trades:
+    sold = _sum(trades.seller, trades.energy, len(surplus))
+    bought = _sum(trades.buyer, trades.energy, len(surplus)) * loss_factor
+    given, taken = surplus / np.maximum(sold, 1), deficit / np.maximum(bought, 1e-9)
+    share = np.minimum(np.minimum(given[trades.seller], taken[trades.buyer]), 1)
+    energy = np.floor(trades.energy * share).astype(np.int64)
+    return Trades(trades.seller, trades.buyer, energy, trades.price).take(energy > 0)
+
+
+def _balance(
+    surplus: Ints, deficit: Ints, done: Trades, market: Ints, pooled: Bools, prices: Prices
+) -> Trades:
+    floor, ceiling, parts = prices.floor, prices.ceiling, []
+    count = int(market.max(initial=0)) + 1
+    volume = np.bincount(market[done.seller].clip(0), done.energy, count)
+    value = np.bincount(market[done.seller].clip(0), done.energy * done.price, count)
+    price = np.where(volume > 0, value / np.maximum(volume, 1), prices.middle).round(9)[
+        market.clip(0)
+    ]
+    sells = (surplus >= LEAST_GAP) & (floor <= price)
+    buys = (deficit >= LEAST_GAP) & (ceiling >= price - 1e-9)
+    waiting = np.flatnonzero(pooled & (market >= 0) & (sells | buys))
+    for group in groups(market[waiting]):
+        members = waiting[group]
+        sellers, buyers = members[sells[members]], members[buys[members]]
+        if len(sellers) and len(buyers):
+            supply, demand = surplus[sellers], deficit[buyers] / prices.loss_factor
+            matched = min(supply.sum(), demand.sum())
+            left, right, energy = overlaps(
+                *(np.floor(x * (matched / x.sum())) for x in (supply, demand))
+            )
+            parts.append(Trades(sellers[left], buyers[right], _whole(energy), price[sellers[left]]))
+    return Trades.join(parts)
+
+
+def _totals(trades: Trades, count: int, loss_factor: float) -> tuple[Ints, Ints]:
+    """Sold, and bought as it arrives."""
+    arrived = np.floor(_sum(trades.buyer, trades.energy, count) * loss_factor).astype(np.int64)
+    return _sum(trades.seller, trades.energy, count), arrived
+
+
+def _sum(member: Ints, amounts: Ints, count: int) -> Ints:
+    totals = np.zeros(count, dtype=np.int64)
+    np.add.at(totals, member, amounts)
+    return totals
+
+
+def _whole(amounts: Floats) -> Ints:
+    return np.rint(amounts).astype(np.int64)

@@ -1,0 +1,140 @@
+"""One network in one slot: check it, ask for flexibility, and check again."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from commonwatt.bus.messages.flexibility import FeederOutcome, GridState, LotResult, SectionDraws
+from commonwatt.core.grid import TOLERANCE, Flow, Grid
+from commonwatt.core.grid.flexibility import Needs, Request, least_flexibility
+from commonwatt.core.model.arrays import Floats
+
+CUSHION = TOLERANCE / 2
+"""Aimed for inside each limit, so that the AC check seldom has to send us round again."""
+NO_EFFECT = 1e-9
+
+
+@dataclass
+class Purchase:
+    """One feeder's auctions in this slot."""
+
+    cap: float
+    price: float
+    least_kwh: float = 0
+    provided_kwh: float = 0
+    backstop_kwh: float = 0
+    prices: list[float] = field(default_factory=list)
+    offered_kwh: list[float] = field(default_factory=list)
+
+
+class Relief:
+    """Checks both edges of the forecasts' margins. Each pass buys the whole need afresh, with the
+    limits linearised at every point visited so far."""
+
+    def __init__(self, grid: Grid, draws: SectionDraws, hours: float) -> None:
+        self.grid, self.section, self._hours = grid, draws.section, hours
+        self._base_kwh = np.array([draws.low_kwh, draws.high_kwh])
+        if draws.low_kwh == draws.high_kwh:
+            self._base_kwh = self._base_kwh[:1]
+        self._kvar = np.tile(draws.reactive_kvarh, (len(self._base_kwh), 1)) / hours
+        self._headroom_kwh = np.array([draws.more_kwh, draws.less_kwh])
+        self._needs: Needs | None = None
+        self.award_kwh = np.zeros(len(draws.low_kwh))
+        self.purchases: dict[int, Purchase] = {}
+        self.before = self.after = self._flow()
+        self._short_passes = 0
+
+    @property
+    def wants_more(self) -> bool:
+        """Still broken, and bidders have not twice had too little to give."""
+        return bool(self.after.violated.any()) and self._short_passes < 2
+
+    def requests(self) -> list[Request]:
+        for edge in np.flatnonzero(self.after.violated).tolist():
+            draw_kw = (self._base_kwh[edge] + self.award_kwh) / self._hours
+            limits = self.grid.linearise(draw_kw, self._kvar[edge])
+            relief = -limits.per_kw / self._hours
+            best = np.abs(relief).max(axis=1, initial=0)
+            kept = best > NO_EFFECT
+            need = limits.excess + CUSHION + relief @ self.award_kwh
+            needs = Needs(
+                relief[kept] / best[kept, None], need[kept] / best[kept], limits.feeder[kept]
+            )
+            self._needs = needs if self._needs is None else self._needs + needs
+        if self._needs is None or not len(self._needs.need_kwh):
+            return []
+        return least_flexibility(self._needs, self._headroom_kwh, self.grid.feeder_of)
+
+    def take(self, outcomes: list[tuple[Request, LotResult | None]]) -> None:
+        """Apply the auctions' results, None where no auctioneer answered, and check again."""
+        self.award_kwh = np.zeros_like(self.award_kwh)
+        for purchase in self.purchases.values():
+            purchase.provided_kwh = purchase.backstop_kwh = 0
+        for request, result in outcomes:
+            purchase = self.purchases[request.feeder]
+            purchase.least_kwh = request.least_kwh
+            if result is None:
+                purchase.backstop_kwh = request.least_kwh
+            else:
+                self._take(request, result, purchase)
+        self.after = self._flow()
+        short = not outcomes or any(p.backstop_kwh for p in self.purchases.values())
+        self._short_passes += short
+
+    def outcomes(self, prefix: str) -> list[FeederOutcome]:
+        broken = bool(self.after.violated.any())
+        return [
+            FeederOutcome(
+                feeder=prefix + self.grid.feeders[feeder],
+                least_kwh=purchase.least_kwh,
+                provided_kwh=purchase.provided_kwh,
+                backstop_kwh=purchase.backstop_kwh * broken,
+                cap=purchase.cap,
+                prices=purchase.prices,
+                offered_kwh=purchase.offered_kwh,
+            )
+            for feeder, purchase in sorted(self.purchases.items())
+        ]
+
+    def price_per_member(self) -> Floats:
+        price = np.zeros(len(self.grid.feeders))
+        for feeder, purchase in self.purchases.items():
+            price[feeder] = purchase.price
+        return price[self.grid.feeder_of]
+
+    def _take(self, request: Request, result: LotResult, purchase: Purchase) -> None:
+        self.award_kwh[request.members] = request.more * result.awards_kwh
+        purchase.price, purchase.backstop_kwh = result.prices[-1], result.shortfall_kwh
+        purchase.provided_kwh = sum(result.awards_kwh)
+        purchase.prices += result.prices
+        purchase.offered_kwh += result.offered_kwh
+        if result.shortfall_kwh:
+            # These members have shown all that they will give, so other feeders must do more.
+            side = (request.more < 0).astype(np.int64)
+            self._headroom_kwh[side, request.members] = result.bids_kwh
+
+    def _flow(self) -> Flow:
+        return self.grid.flow((self._base_kwh + self.award_kwh) / self._hours, self._kvar)
+
+
+def state_of(flow: Flow) -> GridState:
+    trace = flow.trace
+    names = [name for name in GridState.model_fields if name != "broken"]
+    rows = zip(*(getattr(trace, name).tolist() for name in names), strict=True)
+    solved = [dict(zip(names, row, strict=True)) for row in rows if np.isfinite(row[0])]
+    broken = [kind for kind, slots in trace.broken.items() if slots.any()]
+    return _extremes(solved, broken)
+
+
+def worst_of(states: list[GridState]) -> GridState:
+    solved = [state.model_dump() for state in states if state.v_min_pu is not None]
+    return _extremes(solved, [kind for state in states for kind in state.broken])
+
+
+def _extremes(solved: list[dict[str, float]], broken: list[str]) -> GridState:
+    values = {
+        name: (min if name == "v_min_pu" else max)((row[name] for row in solved), default=None)
+        for name in GridState.model_fields
+        if name != "broken"
+    }
+    return GridState.model_validate({**values, "broken": sorted(set(broken))})

@@ -1,0 +1,188 @@
+"""Follows the log into the view, settles each slot that has ended, and corrects the past."""
+
+import asyncio
+import time
+from contextlib import AsyncExitStack, closing
+
+from prometheus_client import Counter, Gauge
+
+from commonwatt.bus import log, metrics, streams
+from commonwatt.bus.messages.base import Message
+from commonwatt.bus.messages.clock import SlotEnded, SlotOpened
+from commonwatt.bus.messages.days import DayPlanned
+from commonwatt.bus.messages.devices import Readings
+from commonwatt.bus.messages.flexibility import Awards, Verdict
+from commonwatt.bus.messages.ledger import Bill, BillRequest, LedgerStatus, Settlement
+from commonwatt.bus.messages.schedules import Commitment
+from commonwatt.bus.service import Service, sole_use
+from commonwatt.bus.setup import Setup
+from commonwatt.bus.subjects import LOG_STREAM
+from commonwatt.core.market.metering import ESTIMATED
+from commonwatt.core.model.errors import LedgerError
+from commonwatt.core.model.money import MICRO
+from commonwatt.ledger.meterbook import Meterbook
+from commonwatt.ledger.settling import Settler
+from commonwatt.ledger.view import FILE_NAME, View
+
+KINDS = (SlotOpened, SlotEnded, DayPlanned, Commitment, Awards, Verdict, Readings, Settlement)
+STATUS_SECONDS = 0.25
+ABANDONED_AFTER = 10_000
+"""Records after which the first parts of an unfinished message are no longer waited for."""
+
+SETTLED = Counter("commonwatt_slots_settled", "Slots settled for the first time.")
+CORRECTED = Counter("commonwatt_corrections", "Settled slots revised by late readings.")
+ENERGY = Counter("commonwatt_energy_kwh", "Settled energy.", ["kind"])
+SILENT = Gauge("commonwatt_silent_meters", "Members that the latest slot had to estimate.")
+MEMBERS = Gauge("commonwatt_members", "Members in the latest settlement.")
+SAVING = Gauge("commonwatt_saving", "Against no market, summed since this ledger started.")
+LAST = Gauge("commonwatt_last_settlement_timestamp_seconds", "By the wall clock.")
+
+
+class Ledger(Service):
+    """A settlement is stored only on top of the last one that this copy knows, so two copies
+    cannot both settle a slot."""
+
+    name = "ledger"
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self._resources = AsyncExitStack()
+        self._current = False
+        self._waiting_since: float | None = None
+
+    async def start(self) -> None:
+        path = self.setup.state and self.setup.state / FILE_NAME
+        if path:
+            await self._resources.enter_async_context(sole_use(path))
+        stream = await streams.ensure_log(self.bus, self.setup.options.replicas)
+        self.view = view = self._resources.enter_context(closing(View(path)))
+        identity = stream["config"]["metadata"][streams.LOG_ID]
+        if (
+            view.mark("log", identity) != identity
+            or view.mark("applied") > stream["state"]["last_seq"]
+        ):
+            raise LedgerError(
+                f"{path} holds books that this broker's log does not. Start the broker on its own "
+                "store, or restore a backup. To begin new books, use another --state folder."
+            )
+        with view.transaction():
+            view.set_marks(log=identity)
+            self._meterbook = Meterbook(view, self.setup.case)
+            self._settler = Settler(self.setup, view, self._meterbook)
+        await self.bus.serve(BillRequest, self._bill)
+        self.bus.spawn(self._follow(), vital=True)
+        self.bus.spawn(self._work(), vital=True)
+
+    async def stop(self) -> None:
+        await self._resources.aclose()
+
+    async def _bill(self, request: BillRequest) -> Bill:
+        return self.view.bill(request.member, request.recent)
+
+    async def _follow(self) -> None:
+        """Each batch and the mark of how far we are go into the view together, or not at all."""
+        view, reader = self.view, log.Reader(self.bus, KINDS)
+        applied = view.mark("applied")
+        async for batch in streams.follow(self.bus, LOG_STREAM, after=view.mark("resume")):
+            if batch:
+                with view.transaction():
+                    for stored in batch:
+                        message = reader.read(stored)
+                        if stored.sequence > applied:
+                            applied = stored.sequence
+                            self._apply(message, stored)
+                    unfinished = reader.assembler.oldest(applied - ABANDONED_AFTER)
+                    view.set_marks(
+                        applied=applied, resume=applied if unfinished is None else unfinished - 1
+                    )
+            if batch or not self._current:
+                self._current = not batch or not batch[-1].pending
+                self.notify()
+
+    def _apply(self, message: Message | None, stored: streams.Stored) -> None:
+        view = self.view
+        if stored.subject == Settlement.SUBJECT:
+            view.set_marks(last_settlement=stored.sequence)
+        match message:
+            case Readings():
+                self._meterbook.add(message, stored.sequence)
+            case Settlement():
+                if view.post(message):
+                    self._meterbook.recheck(message.start, message.through)
+            case DayPlanned():
+                view.keep(message.start, message)
+            case SlotOpened(start=start):
+                view.set_marks(
+                    first=view.mark("first", start), opened=max(start, view.mark("opened"))
+                )
+                if message.again and view.revision(start) is None:
+                    view.forget_trading(start)
+                    view.set_marks(ended=start - 1)
+            case SlotEnded(start=start):
+                ended = max(start, view.mark("ended"))
+                view.set_marks(
+                    first=view.mark("first", start), ended=ended, patience=message.deadline_seconds
+                )
+            case Commitment() | Awards() | Verdict():
+                # What comes after the slot's end, or before its opening, changes nothing.
+                timely = view.mark("ended") < message.start <= view.mark("opened")
+                if timely or isinstance(message, Verdict):
+                    view.keep(message.start, message, getattr(message, "host", ""))
+
+    async def _work(self) -> None:
+        while True:
+            await self.until(lambda: self._due() is not None, STATUS_SECONDS)
+            if (start := self._due()) is not None:
+                await self._settle(start)
+            if self._current:
+                await self.bus.publish(LedgerStatus(settled=self.view.settled))
+
+    def _due(self) -> int | None:
+        """A slot to correct; else the next that has ended, once it is read or its time is up."""
+        if not self._current:
+            return None
+        view, seconds = self.view, self.setup.case.slot_seconds
+        if (stale := view.value("SELECT min(start) FROM stale")) is not None:
+            return stale
+        start = view.mark("first", None) if view.settled is None else view.settled + seconds
+        if start is None or start > view.mark("ended"):
+            return None
+        self._waiting_since = self._waiting_since or time.monotonic()
+        read = self._meterbook.latest.min() >= start + seconds
+        late = time.monotonic() - self._waiting_since > view.mark("patience")
+        return start if read or late else None
+
+    async def _settle(self, start: int) -> None:
+        view = self.view
+        with metrics.STAGE.labels("settlement").time():
+            settlement = self._settler.settle(start, view.mark("applied"))
+            if settlement is None:
+                view.db.execute("DELETE FROM stale WHERE start = ?", (start,))
+                return
+            last = view.mark("last_settlement")
+            stored = await log.record(
+                self.bus, settlement, after=last, patience_seconds=log.FOR_EVER
+            )
+            await self.until(lambda: view.mark("last_settlement") >= (stored or last + 1), 30)
+        if settlement.revision == 0 and start >= view.mark("ended"):
+            self._waiting_since = None
+        if stored:
+            _count(settlement)
+        else:
+            await asyncio.sleep(STATUS_SECONDS)  # another copy is at work
+
+
+def _count(settlement: Settlement) -> None:
+    if settlement.revision:
+        CORRECTED.inc()
+        return
+    lines = settlement.lines
+    SETTLED.inc()
+    LAST.set_to_current_time()
+    MEMBERS.set(len(lines.member))
+    SILENT.set(lines.quality.count(ESTIMATED))
+    SAVING.inc((sum(lines.alone) + sum(settlement.accounts.values())) / MICRO)
+    if ESTIMATED in lines.quality:
+        metrics.MISSED.labels("readings").inc()
+    for kind in ("peer_buy", "grid_buy", "grid_sell", "curtailed", "demand", "generation"):
+        ENERGY.labels(kind).inc(max(0, sum(getattr(lines, kind))) / MICRO)

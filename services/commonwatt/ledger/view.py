@@ -1,0 +1,182 @@
+"""The SQLite view of the log. It holds nothing of its own, and can always be built again."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import repeat
+from pathlib import Path
+from typing import Any
+
+from commonwatt.bus.messages.base import Message
+from commonwatt.bus.messages.days import DayPlanned
+from commonwatt.bus.messages.flexibility import Verdict
+from commonwatt.bus.messages.ledger import MONEY, Bill, Lines, Settlement
+from commonwatt.core.market.metering import REGISTERS
+from commonwatt.core.model.errors import LedgerError
+
+VIEW_FORMAT = 1
+FILE_NAME = "ledger.sqlite"
+FIGURES = Lines.COLUMNS[1:]
+SUMMED = FIGURES[2:]
+
+SCHEMA = f"""
+CREATE TABLE IF NOT EXISTS marks (name TEXT PRIMARY KEY, value) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS members (id INTEGER PRIMARY KEY, name TEXT UNIQUE NOT NULL);
+CREATE TABLE IF NOT EXISTS doubted (member INTEGER PRIMARY KEY);
+CREATE TABLE IF NOT EXISTS stamps (time INTEGER PRIMARY KEY);
+CREATE TABLE IF NOT EXISTS readings (
+    time, member, {", ".join(REGISTERS)}, PRIMARY KEY (time, member)) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS records (start, kind, host, body, UNIQUE (kind, start, host));
+CREATE TABLE IF NOT EXISTS slots (start INTEGER PRIMARY KEY, revision);
+CREATE TABLE IF NOT EXISTS stale (start INTEGER PRIMARY KEY, since);
+CREATE TABLE IF NOT EXISTS lines (
+    start, revision, member, {", ".join(FIGURES)}, PRIMARY KEY (start, revision, member)
+) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS trades (
+    start, revision, number, seller, buyer, energy, price, balancing,
+    PRIMARY KEY (start, revision, number)) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS accounts (
+    start, revision, account, amount, PRIMARY KEY (start, revision, account)) WITHOUT ROWID;
+CREATE VIEW IF NOT EXISTS current_lines AS
+    SELECT lines.* FROM slots CROSS JOIN lines USING (start, revision);
+CREATE VIEW IF NOT EXISTS current_trades AS
+    SELECT trades.* FROM slots CROSS JOIN trades USING (start, revision);
+CREATE VIEW IF NOT EXISTS entries AS
+    SELECT start, revision, account, amount FROM accounts
+    {
+    " ".join(
+        f"UNION ALL SELECT start, revision, 'member:{kind}:' || name, {kind} "
+        f"FROM lines JOIN members ON id = member WHERE {kind} != 0"
+        for kind in MONEY
+    )
+};
+PRAGMA user_version = {VIEW_FORMAT};
+"""
+
+
+class View:
+    def __init__(self, path: Path | None) -> None:
+        """With no path the view lives in a temporary file."""
+        self.db = sqlite3.connect(path or "", isolation_level=None)
+        try:
+            if self.value("PRAGMA user_version") > VIEW_FORMAT:
+                raise LedgerError(f"{path} was written by a later release. Upgrade Commonwatt.")
+            self.db.executescript(
+                f"PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; {SCHEMA}"
+            )
+            self._ids: dict[str, int] = dict(self.db.execute("SELECT name, id FROM members"))
+        except BaseException as error:
+            self.db.close()
+            if isinstance(error, sqlite3.DatabaseError):
+                raise LedgerError(
+                    f"{path}: {error}. Delete it: the log will rebuild it."
+                ) from error
+            raise
+
+    def close(self) -> None:
+        self.db.close()
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        with self.db:
+            self.db.execute("BEGIN")
+            yield
+
+    def value(self, query: str, *values: object) -> Any:
+        row = self.db.execute(query, values).fetchone()
+        return None if row is None else row[0]
+
+    def mark(self, name: str, default: Any = 0) -> Any:
+        found = self.value("SELECT value FROM marks WHERE name = ?", name)
+        return default if found is None else found
+
+    def set_marks(self, **marks: object) -> None:
+        self.db.executemany("INSERT OR REPLACE INTO marks VALUES (?, ?)", marks.items())
+
+    def ids(self, names: list[str]) -> list[int]:
+        try:
+            return [self._ids[name] for name in names]
+        except KeyError:
+            new = [(name,) for name in dict.fromkeys(names) if name not in self._ids]
+            self.db.executemany("INSERT INTO members (name) VALUES (?)", new)
+            self._ids = dict(self.db.execute("SELECT name, id FROM members"))
+            return self.ids(names)
+
+    @property
+    def settled(self) -> int | None:
+        """The start of the latest settled slot."""
+        return self.value("SELECT max(start) FROM slots")
+
+    def revision(self, start: int) -> int | None:
+        return self.value("SELECT revision FROM slots WHERE start = ?", start)
+
+    def keep(self, start: int, message: Message, host: str = "") -> None:
+        """Store a slot's or a day's record, unless one of its kind and host came first."""
+        row = (start, type(message).__name__, host, message.model_dump_json())
+        self.db.execute("INSERT OR IGNORE INTO records VALUES (?, ?, ?, ?)", row)
+
+    def kept(self, kind: type[Any], start: int | None = None) -> list[Any]:
+        """The stored records of a kind: of one slot, or of all in order."""
+        query, values = "SELECT body FROM records WHERE kind = ?", [kind.__name__]
+        rows = self.db.execute(
+            f"{query} ORDER BY start" if start is None else f"{query} AND start = ? ORDER BY host",
+            values if start is None else [*values, start],
+        )
+        return [kind.model_validate_json(body) for (body,) in rows]
+
+    def day_of(self, start: int) -> DayPlanned | None:
+        """The latest plan that began at or before this slot."""
+        query = "SELECT max(start) FROM records WHERE kind = 'DayPlanned' AND start <= ?"
+        first = self.value(query, start)
+        return None if first is None else self.kept(DayPlanned, first)[0]
+
+    def forget_trading(self, start: int) -> None:
+        kinds = ("Commitment", "Awards", Verdict.__name__)
+        self.db.execute(
+            "DELETE FROM records WHERE kind IN (?, ?, ?) AND start = ?", (*kinds, start)
+        )
+
+    def post(self, settlement: Settlement) -> bool:
+        """Enter a settlement. False if it is not the next revision of its slot, as for a repeat."""
+        start, revision, known = (
+            settlement.start,
+            settlement.revision,
+            self.revision(settlement.start),
+        )
+        if revision != (0 if known is None else known + 1):
+            return False
+        lines, trades, ids = settlement.lines, settlement.trades, self.ids(settlement.lines.member)
+        key = (repeat(start), repeat(revision))
+        self._insert("lines", *key, ids, *(getattr(lines, name) for name in FIGURES))
+        ends = ([ids[row] for row in side] for side in (trades.seller, trades.buyer))
+        numbers = range(len(trades.energy))
+        self._insert("trades", *key, numbers, *ends, trades.energy, trades.price, trades.balancing)
+        self._insert("accounts", *key, settlement.accounts, settlement.accounts.values())
+        self.db.execute("INSERT OR REPLACE INTO slots VALUES (?, ?)", (start, revision))
+        self.db.execute(
+            "DELETE FROM stale WHERE start = ? AND since <= ?", (start, settlement.through)
+        )
+        self.set_marks(currency=settlement.currency)
+        return True
+
+    def bill(self, member: str, recent: int) -> Bill:
+        sums = ", ".join(f"coalesce(sum({name}), 0)" for name in SUMMED)
+        own, who = "FROM current_lines WHERE member = ?", self._ids.get(member, -1)
+        slots, estimated, *totals = self.db.execute(
+            f"SELECT count(*), coalesce(sum(quality > 0), 0), {sums} {own}", (who,)
+        ).fetchone()
+        names = ("start", "revision", *FIGURES)
+        rows = self.db.execute(
+            f"SELECT {', '.join(names)} {own} ORDER BY start DESC LIMIT ?", (who, recent)
+        )
+        return Bill(
+            member=member,
+            slots=slots,
+            estimated_slots=estimated,
+            totals=dict(zip(SUMMED, totals, strict=True)),
+            recent=[dict(zip(names, row, strict=True)) for row in rows],
+        )
+
+    def _insert(self, table: str, *columns: Any) -> None:
+        marks = ", ".join("?" * len(columns))
+        self.db.executemany(f"INSERT INTO {table} VALUES ({marks})", zip(*columns, strict=False))

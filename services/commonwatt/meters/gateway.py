@@ -1,0 +1,115 @@
+"""Takes what devices publish, and records it in the log in batches."""
+
+import asyncio
+from contextlib import suppress
+
+from prometheus_client import Counter
+
+from commonwatt.bus import log, streams, subjects
+from commonwatt.bus.connection import TRANSIENT
+from commonwatt.bus.endpoint import Endpoint
+from commonwatt.bus.messages.clock import SlotOpened
+from commonwatt.bus.messages.devices import Readings
+from commonwatt.bus.mqtt import Link
+from commonwatt.bus.service import Service
+from commonwatt.bus.setup import Setup
+from commonwatt.core.model.money import to_micro
+from commonwatt.meters.intake import Intake, Row
+
+ROWS_PER_RECORD = 500
+"""Few enough for one part, whatever the members' names."""
+RELAY_QUEUE = 10_000
+
+RECORDED = Counter("commonwatt_readings_recorded", "Readings that reached the log.")
+
+
+class Gateway(Service):
+    """A reading recorded twice, by a restart or by a second copy, counts once.
+
+    With `device_broker`, the real devices' topics are read from that MQTT broker instead of ours.
+    """
+
+    name = "gateway"
+
+    def __init__(self, setup: Setup, device_broker: str = "") -> None:
+        super().__init__(setup)
+        self._device_broker = device_broker
+        self._link: Link | None = None
+
+    @property
+    def healthy(self) -> bool:
+        return super().healthy and (self._link is None or self._link.ready.is_set())
+
+    async def start(self) -> None:
+        devices, replicas = self.setup.case.devices, self.setup.options.replicas
+        topics = [] if self._device_broker else [subjects.subject_of(d.topic) for d in devices]
+        await streams.ensure_log(self.bus, replicas)
+        inbox = await streams.ensure_inbox(self.bus, topics, replicas)
+        self._inbox, self._intake = inbox["created"], Intake(self.bus, self.setup)
+        await self.bus.subscribe(SlotOpened, self._on_opened)
+        if opened := await log.last(self.bus, SlotOpened):
+            self._on_opened(opened)
+        last = await log.last(self.bus, Readings)
+        done = last.inbox_sequence if last and last.inbox[:19] == self._inbox[:19] else 0
+        self.bus.spawn(self._carry(done if done <= inbox["state"]["last_seq"] else 0), vital=True)
+        if self._device_broker and devices:
+            self._relay_devices()
+
+    def _on_opened(self, opened: SlotOpened) -> None:
+        self._intake.market_time = max(self._intake.market_time, opened.start)
+
+    async def _carry(self, done: int) -> None:
+        async for batch in streams.follow(self.bus, subjects.INBOX_STREAM, after=done):
+            if rows := [row for stored in batch if (row := self._intake.row(stored))]:
+                *first, last = self._shares(rows)
+                # Only the last record moves the mark, so a crash between them loses nothing.
+                await asyncio.gather(*(self._record(*share, done) for share in first))
+                done = batch[-1].sequence
+                await self._record(*last, done)
+
+    def _shares(self, rows: list[Row]) -> list[tuple[str, list[Row]]]:
+        roster = self.setup.roster
+        by_host: dict[int, list[Row]] = {}
+        hosts = roster.host_of[roster.find([row.member for row in rows])].tolist()
+        for row, host in zip(rows, hosts, strict=True):
+            by_host.setdefault(host, []).append(row)
+        return [
+            (roster.hosts[host], own[first : first + ROWS_PER_RECORD])
+            for host, own in by_host.items()
+            for first in range(0, len(own), ROWS_PER_RECORD)
+        ]
+
+    async def _record(self, host: str, rows: list[Row], mark: int) -> None:
+        members, times, registers, battery, ev = map(list, zip(*rows, strict=True))
+        readings = Readings(
+            host=host,
+            members=members,
+            time=times,
+            registers=to_micro(registers).tolist(),
+            battery_held_kwh=battery,
+            ev_held_kwh=ev,
+            inbox=self._inbox,
+            inbox_sequence=mark,
+        )
+        await log.record(self.bus, readings, patience_seconds=log.FOR_EVER)
+        RECORDED.inc(len(rows))
+
+    def _relay_devices(self) -> None:
+        member_at = {device.topic: device.member for device in self.setup.case.devices}
+        waiting: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue(RELAY_QUEUE)
+
+        def take(topic: str, payload: bytes) -> None:
+            if len(payload) > streams.MAX_DEVICE_BYTES or waiting.full():
+                self.bus.set_aside("overflow" if waiting.full() else "oversized", topic, "")
+            elif topic in member_at:
+                waiting.put_nowait((subjects.raw_subject(member_at[topic]), payload))
+
+        async def relay() -> None:
+            while True:
+                subject, payload = await waiting.get()
+                with suppress(*TRANSIENT):
+                    await self.bus.client.publish(subject, payload)
+
+        self._link = Link(Endpoint("", self._device_broker), self.user, list(member_at), take)
+        self.bus.spawn(self._link.run(), vital=True)
+        self.bus.spawn(relay())

@@ -1,0 +1,201 @@
+"""Keeps the rounds and the deadline. The prosumers do the bargaining."""
+
+import time
+from dataclasses import dataclass, field
+
+import numpy as np
+from prometheus_client import Counter, Gauge, Histogram
+
+from commonwatt.bus import metrics
+from commonwatt.bus.messages.clock import SlotOpened
+from commonwatt.bus.messages.negotiation import Intent, Lineup, Negotiated, Round, RoundReport
+from commonwatt.bus.service import Service
+from commonwatt.bus.setup import Setup
+from commonwatt.core.market.prices import PriceList
+from commonwatt.core.market.rounds import SCOUTING_ROUNDS, Keeper, Progress
+from commonwatt.negotiation.lineup import Line, line_up
+
+ROUNDS = Histogram(
+    "commonwatt_negotiation_rounds",
+    "Rounds per slot.",
+    buckets=(0, 2, 5, 10, 15, 25, 40, 60, 100, 250, 1000),
+)
+OUTCOMES = Counter("commonwatt_negotiations", "Negotiations by outcome.", ["outcome"])
+RESIDUAL = Gauge("commonwatt_negotiation_residual", "Of the latest round, relative.", ["kind"])
+PRICE = Gauge("commonwatt_peer_price", "The mean price per kWh of the latest negotiation.")
+DROPPED = Counter("commonwatt_hosts_dropped", "Times that a silent host was left out of a slot.")
+
+
+@dataclass
+class Session:
+    start: int
+    deadline: float
+    began: float = field(default_factory=time.monotonic)
+    leg: int = 0
+    number: int = 0
+    reports: dict[str, RoundReport] = field(default_factory=dict)
+    silent: set[str] = field(default_factory=set)
+    prices: list[float] = field(default_factory=list)
+    imbalances: list[float] = field(default_factory=list)
+
+    @property
+    def out_of_time(self) -> bool:
+        return time.monotonic() - self.began > 2.5 * self.deadline
+
+
+class Negotiation(Service):
+    """Copies share the slots: each slot's opening reaches just one of them."""
+
+    name = "negotiation"
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self._prices = PriceList(setup.case)
+        self._intents: dict[str, Intent] = {}
+        self._session: Session | None = None
+        self._lean = 0.0
+        """Where the last price lay, in scales from the middle: the next slot's warm start."""
+        for outcome in ("converged", "stopped_short"):
+            OUTCOMES.labels(outcome)
+
+    async def start(self) -> None:
+        await self.bus.subscribe(Intent, self._on_intent)
+        await self.bus.subscribe(RoundReport, self._on_report)
+        await self.bus.subscribe(SlotOpened, self._on_opened, queue=self.name)
+
+    def _on_opened(self, opened: SlotOpened) -> None:
+        if self.setup.options.sharing == "none":
+            return
+        if self._session is None or opened.start > self._session.start:
+            self._session = Session(opened.start, opened.deadline_seconds)
+            self.bus.spawn(self._conduct(self._session))
+
+    def _on_intent(self, intent: Intent) -> None:
+        self._intents[intent.host] = intent
+        self.notify()
+
+    def _on_report(self, report: RoundReport) -> None:
+        now = self._session
+        if now and (report.start, report.leg, report.number) == (now.start, now.leg, now.number):
+            now.reports.setdefault(report.host, report)
+            self.notify()
+
+    async def _conduct(self, session: Session) -> None:
+        prices = self._prices.at(self.setup.row(session.start))
+        intents = await self._gather(session, self.setup.roster.hosts)
+        known: dict[int, float] = {}
+        guess = prices.middle + self._lean * prices.scale
+        scouting, converged = self.setup.options.method == "admm", None
+        while converged is None:
+            line = line_up(self.setup.roster, intents, known, guess, prices.scale)
+            if line is None or session.out_of_time or session is not self._session:
+                await self._call(session, "void")
+                converged = line is None
+                break
+            keeper = Keeper(line.opening, self.setup.options.method)
+            if not await self._play(session, line, keeper, scouting):
+                session.leg += 1
+                intents = [intent for intent in intents if intent.host not in session.silent]
+            elif keeper.finished or session.out_of_time:
+                await self._call(session, "close")
+                converged = keeper.converged
+                self._lean = float(
+                    np.clip((session.prices[-1] - prices.middle) / prices.scale, -1, 1)
+                )
+            else:
+                await self._call(session, "regroup", keeper)
+                session.leg, scouting = session.leg + 1, False
+                known = dict(zip(line.labels.tolist(), keeper.price.tolist(), strict=True))
+                intents = await self._gather(session, line.hosts)
+        await self._conclude(session, converged)
+
+    async def _gather(self, session: Session, hosts: list[str]) -> list[Intent]:
+        def heard() -> list[Intent]:
+            found = (self._intents.get(host) for host in hosts)
+            return [i for i in found if i and (i.start, i.leg) == (session.start, session.leg)]
+
+        await self.until(lambda: len(heard()) == len(hosts), session.deadline)
+        session.silent |= set(hosts) - {intent.host for intent in heard()}
+        return heard()
+
+    async def _play(self, session: Session, line: Line, keeper: Keeper, scouting: bool) -> bool:
+        """One leg of rounds. False if a host fell silent, so that the rest must start anew."""
+        await self.bus.publish(
+            Lineup(
+                start=session.start,
+                leg=session.leg,
+                members=self.setup.roster.named(line.members),
+                market=line.market.tolist(),
+                volume_kwh=line.volume_kwh.tolist(),
+                price=line.opening.price.tolist(),
+                scale=line.opening.scale.tolist(),
+            )
+        )
+        session.number = 0
+        while True:
+            session.reports = {}
+            await self._call(session, "propose", keeper)
+            await self.until(
+                lambda: all(h in session.reports for h in line.hosts), session.deadline
+            )
+            if silent := _silent(line, session.reports):
+                session.silent |= silent
+                return False
+            keeper.advance(_total([session.reports[host] for host in line.hosts]))
+            session.number = keeper.terms.number
+            weights = keeper.terms.volume_kwh
+            session.prices.append(float(np.average(keeper.price, weights=weights)))
+            session.imbalances.append(float(np.average(keeper.imbalance, weights=weights)))
+            RESIDUAL.labels("imbalance").set(session.imbalances[-1])
+            RESIDUAL.labels("drift").set(keeper.drift.max())
+            if keeper.finished or session.out_of_time:
+                return True
+            if scouting and session.number == SCOUTING_ROUNDS:
+                return True
+
+    async def _call(self, session: Session, action: str, keeper: Keeper | None = None) -> None:
+        call = {"start": session.start, "leg": session.leg, "number": session.number}
+        lists = {}
+        if keeper is not None:
+            terms = vars(keeper.terms) | {"price": keeper.price}
+            lists = {name: terms[name].tolist() for name in Round.COLUMNS}
+        await self.bus.publish(Round.model_validate({**call, **lists, "action": action}))
+
+    async def _conclude(self, session: Session, converged: bool) -> None:
+        seconds = time.monotonic() - session.began
+        metrics.STAGE.labels("negotiation").observe(seconds)
+        ROUNDS.observe(len(session.prices))
+        OUTCOMES.labels("converged" if converged else "stopped_short").inc()
+        DROPPED.inc(len(session.silent))
+        if session.silent or session.out_of_time:
+            metrics.MISSED.labels("negotiation").inc()
+        if session.prices:
+            PRICE.set(session.prices[-1])
+        outcome = Negotiated(
+            start=session.start,
+            converged=converged,
+            seconds=seconds,
+            silent_hosts=sorted(session.silent),
+            price=session.prices,
+            imbalance=session.imbalances,
+        )
+        await self.bus.publish(outcome)
+
+
+def _silent(line: Line, reports: dict[str, RoundReport]) -> set[str]:
+    """Hosts that did not report. If all did, a host that claims not to hear its peers is the one
+    to go: its word alone cannot put another out of the market."""
+    if absent := {host for host in line.hosts if host not in reports}:
+        return absent
+    failed = {host for host in line.hosts if len(reports[host].traded) != len(line.labels)}
+    blamed = [name for host in failed for name in set(reports[host].unheard)]
+    return {host for host in line.hosts if blamed.count(host) > 1} or failed
+
+
+def _total(reports: list[RoundReport]) -> Progress:
+    return Progress(
+        *(
+            np.sum([getattr(report, name) for report in reports], axis=0)
+            for name in RoundReport.COLUMNS
+        )
+    )
