@@ -27,6 +27,10 @@ class RemoteSignal:
     excess: Floats
     breaches: dict[int, Breach]
 
+    @staticmethod
+    def of(signal: TechnicalSignal) -> "RemoteSignal":
+        return RemoteSignal(np.array(signal.excess), {b.slot: b for b in signal.breaches})
+
     @property
     def violated(self) -> Bools:
         return np.isin(np.arange(len(self.excess)), list(self.breaches))
@@ -45,8 +49,7 @@ class RemoteGrid:
 
     def flow(self, draw_kw: Floats, draw_kvar: Floats) -> RemoteSignal:
         wanted = SignalWanted(draw_kw=draw_kw.tolist(), draw_kvar=draw_kvar.tolist())
-        signal = self._ask(wanted, TechnicalSignal)
-        return RemoteSignal(np.array(signal.excess), {b.slot: b for b in signal.breaches})
+        return RemoteSignal.of(self._ask(wanted, TechnicalSignal))
 
     def linearise(self, draw_kw: Floats, draw_kvar: Floats) -> Limits:
         wanted = LimitsWanted(draw_kw=draw_kw.tolist(), draw_kvar=draw_kvar.tolist())

@@ -6,7 +6,6 @@ import numpy as np
 
 from commonwatt.bus.connection import Bus
 from commonwatt.bus.messages.signals import (
-    Breach,
     LimitsWanted,
     LinearLimits,
     SignalWanted,
@@ -24,13 +23,7 @@ async def serve_signals(bus: Bus, setup: Setup) -> None:
 
 
 def _signal(grid: Grid, wanted: SignalWanted) -> TechnicalSignal:
-    flow = grid.flow(np.array(wanted.draw_kw), np.array(wanted.draw_kvar))
-    names = ("slot", "kind", "where", "value", "limit")
-    breaches = [
-        Breach.model_validate(dict(zip(names, (slot, *flow.worst(slot)), strict=True)))
-        for slot in np.flatnonzero(flow.violated).tolist()
-    ]
-    return TechnicalSignal(excess=flow.excess.tolist(), breaches=breaches)
+    return TechnicalSignal.of(grid.flow(np.array(wanted.draw_kw), np.array(wanted.draw_kvar)))
 
 
 def _limits(grid: Grid, wanted: LimitsWanted) -> LinearLimits:

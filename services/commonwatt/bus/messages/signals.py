@@ -1,10 +1,13 @@
 """A day-ahead search asks the DSO about a plan, and never sees the network itself."""
 
-from typing import Literal
+from typing import TYPE_CHECKING, Literal, Self
 
 from pydantic import Field
 
 from commonwatt.bus.messages.base import Amount, Count, Message, Part, Signed
+
+if TYPE_CHECKING:
+    from commonwatt.core.planning.secure.operator import Signal
 
 LimitKind = Literal["overvoltage", "undervoltage", "unbalance", "line", "transformer"]
 
@@ -36,6 +39,15 @@ class TechnicalSignal(Message):
     """By slot: 0 inside the limits, 1 without a solution. 0.0001 is 0.0001 pu of voltage, 0.1% of
     a rating, or 0.001 points of unbalance."""
     breaches: list[Breach]
+
+    @classmethod
+    def of(cls, flow: "Signal") -> Self:
+        names = ("slot", "kind", "where", "value", "limit")
+        breaches = [
+            Breach.model_validate(dict(zip(names, (slot, *flow.worst(slot)), strict=True)))
+            for slot in flow.violated.nonzero()[0].tolist()
+        ]
+        return cls(excess=flow.excess.tolist(), breaches=breaches)
 
 
 class LimitsWanted(Message):

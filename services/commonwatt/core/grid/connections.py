@@ -6,11 +6,25 @@ from difflib import get_close_matches
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from commonwatt.core.grid.circuit import Circuit, Sparse
-from commonwatt.core.grid.network import EARTH, NEUTRAL, PHASES, Network, Node, Phasors
+from commonwatt.core.grid.network import (
+    EARTH,
+    NEUTRAL,
+    PHASES,
+    ROTATION,
+    Load,
+    Network,
+    Node,
+    Phasors,
+)
 from commonwatt.core.model.errors import InputError
 from commonwatt.core.model.members import Member
+
+UNEARTHED_RATIO = 200
+UNEARTHED_PU_PER_KVA = 1e-3
+"""A zero-sequence impedance above this, and that many times the positive one, is no return path."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +44,47 @@ def return_node(circuit: Circuit, bus: int) -> Node:
     return wire if wire in circuit.index and not circuit.is_live(wire) else (bus, EARTH)
 
 
+def unearthed(network: Network, circuit: Circuit) -> set[int]:
+    """The buses of three-wire systems, where no current can return through earth or a neutral."""
+    joining = [e.buses for e in network.elements if e.kind != "transformer" and len(e.buses) == 2]
+    starts, ends = np.array(joining, dtype=np.int64).reshape(-1, 2).T
+    links = sparse.csr_array(
+        (np.ones(len(starts)), (starts, ends)), shape=(len(network.buses),) * 2
+    )
+    _, zone = connected_components(links, directed=False)
+    whole = [b for b in range(len(zone)) if all(circuit.is_live((b, p)) for p in PHASES)]
+    floating = set()
+    for bus in {zone[bus]: bus for bus in whole}.values():
+        phases = circuit.across([((bus, p), return_node(circuit, bus)) for p in PHASES])
+        waves = np.column_stack([np.ones(3), ROTATION])
+        zero, positive = np.abs(phases @ circuit.solve(phases.T @ waves)).max(axis=0)
+        if zero > UNEARTHED_RATIO * positive and zero > UNEARTHED_PU_PER_KVA:
+            floating.add(zone[bus])
+    return {bus for bus in whole if zone[bus] in floating}
+
+
+def next_phase(node: Node) -> Node:
+    return node[0], node[1] % 3 + 1
+
+
+def between_phases(loads: Sequence[Load], buses: set[int]) -> list[Load]:
+    """`loads`, with the even three-phase stars on these three-wire buses turned into deltas."""
+    star: dict[int, Phasors] = {}
+    for load in loads:
+        if load.node[0] in buses and load.node[1] in PHASES and load.return_node[1] == EARTH:
+            star.setdefault(load.node[0], np.zeros(3, np.complex128))[load.node[1] - 1] += load.kva
+    even = {bus for bus, kva in star.items() if np.ptp(abs(kva)) < 0.05 * abs(kva).max()}
+    return [
+        load._replace(return_node=next_phase(load.node))
+        if load.node[0] in even and load.node[1] in PHASES and load.return_node[1] == EARTH
+        else load
+        for load in loads
+    ]
+
+
 def connect(network: Network, circuit: Circuit, members: Sequence[Member]) -> Connections:
     """Raises an InputError that lists every member that cannot be connected."""
-    known = _bus_names(network)
+    known, three_wire = _bus_names(network), unearthed(network, circuit)
     columns: dict[tuple[Node, Node], int] = {}
     buses, entries, problems = [], [], []
     for row, member in enumerate(members):
@@ -44,11 +96,12 @@ def connect(network: Network, circuit: Circuit, members: Sequence[Member]) -> Co
             continue
         buses.append(bus)
         for node in nodes:
-            column = columns.setdefault((node, return_node(circuit, bus)), len(columns))
+            back = next_phase(node) if bus in three_wire else return_node(circuit, bus)
+            column = columns.setdefault((node, back), len(columns))
             entries.append((1 / len(nodes), row, column))
     if problems:
         raise InputError(*problems)
-    fixed = [load for load in network.loads if circuit.is_live(load.node)]
+    fixed = between_phases([ld for ld in network.loads if circuit.is_live(ld.node)], three_wire)
     at = [columns.setdefault((load.node, load.return_node), len(columns)) for load in fixed]
     fixed_kva = np.zeros(len(columns), dtype=np.complex128)
     np.add.at(fixed_kva, np.array(at, dtype=np.int64), [load.kva for load in fixed])

@@ -10,7 +10,7 @@ from commonwatt.core.grid.connections import connect
 from commonwatt.core.grid.gauges import bus_probes, place_gauges, probe
 from commonwatt.core.grid.layout import Layout, lay_out
 from commonwatt.core.grid.limits import KINDS, Checks, Flow, Limits, judge
-from commonwatt.core.grid.network import Network, Phasors
+from commonwatt.core.grid.network import PHASES, Network, Phasors
 from commonwatt.core.grid.sequence import Branch, balanced_branches
 from commonwatt.core.grid.solver import per_power, terminal_voltages
 from commonwatt.core.grid.topology import bus_graph, find_feeders, find_transformers, skeleton
@@ -53,6 +53,8 @@ class Grid:
         self._gauges = place_gauges(network, circuit, checked, probes)
         self._checks = Checks(self._gauges, settings, feeder_at)
         self._impedance = Response(circuit, terminals, terminals)
+        delta = [back[1] in PHASES for _, back in self._connections.terminals]
+        self._per_nominal = np.where(delta, 3**-0.5, 1.0)
         self._readings = Response(circuit, self._gauges.readings, terminals)
         self._layout = lay_out(network, near, buses)
         node = {bus: position for position, bus in enumerate(near)}
@@ -90,7 +92,12 @@ class Grid:
             parts = [g.flow(draw_kw[s], draw_kvar[s]) for g, s in zip(grids, slots, strict=True)]
             return Flow.join(parts, np.argsort(np.concatenate(slots)))
         values, volts, solved = self._solve(self._kva(draw_kw, draw_kvar))
-        return judge(self._checks, values, solved, np.abs(volts) @ self._connections.share.T)
+        return judge(
+            self._checks,
+            values,
+            solved,
+            np.abs(volts) * self._per_nominal @ self._connections.share.T,
+        )
 
     def linearise(self, draw_kw: Floats, draw_kvar: Floats) -> Limits:
         """The limits that draws (N,) break or nearly break, with their exact derivatives.

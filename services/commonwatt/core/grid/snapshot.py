@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from commonwatt.core.grid.circuit import LIVE_PU, Circuit, Response, Sparse
+from commonwatt.core.grid.connections import between_phases, unearthed
 from commonwatt.core.grid.network import EARTH, PHASES, ROTATION, Load, Network, Phasors
 from commonwatt.core.grid.solver import terminal_voltages
 from commonwatt.core.model.arrays import Floats
@@ -17,6 +18,7 @@ def bus_voltages(network: Network) -> dict[str, Floats]:
     """Each bus's three voltages to earth in per unit; NaN for a phase that has no supply."""
     circuit = Circuit(network)
     loads = [load for load in network.loads if load.node in circuit.index and load.kva]
+    loads = between_phases(loads, unearthed(network, circuit))
     volts = _fixed_point(network, circuit, loads)
     if volts is None:
         volts = _newton(network, circuit, loads)

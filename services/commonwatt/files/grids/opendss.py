@@ -169,8 +169,9 @@ class _Circuit:
         return [Load(node, back, power) for node, power in zip(nodes, kva, strict=True) if power]
 
     def _states_rating(self) -> bool:
-        stated = {key.lower() for key in json.loads(self.engine.Element.ToJSON())}
-        return "normamps" in stated
+        """Properties come in the order they were set; a line code sets both ratings in turn."""
+        keys = " ".join(json.loads(self.engine.Element.ToJSON())).lower()
+        return "normamps" in keys.replace("ratings normamps emergamps", "")
 
     def _line_rating(self, full_name: str, conductors: int) -> Floats | None:
         """OpenDSS gives 400 A to a line that states no rating, and that is no limit to trade by."""

@@ -16,11 +16,17 @@ def typical_price(case: Case) -> float:
     return float(max(np.abs(case.buy_price).mean(), np.abs(case.sell_price).mean())) or 1.0
 
 
-def moved_kwh(draw_kwh: Floats, blind_kwh: Floats) -> Floats:
-    """(N,) how far each member is from the grid-blind plan. Energy that is shifted counts once."""
-    change = draw_kwh - blind_kwh
-    moved = np.maximum(np.maximum(change, 0).sum(axis=0), np.maximum(-change, 0).sum(axis=0))
-    return np.where(moved > 1e-6, moved, 0.0)
+def withheld_kwh(draw_kwh: Floats, blind_kwh: Floats) -> Floats:
+    """(N,) the export, or else the import, of the grid-blind plan that each member has to forgo.
+
+    It is the larger of the two, since a store that gives out less also takes in less.
+    """
+    forgone = [
+        np.maximum(np.maximum(side * blind_kwh, 0) - np.maximum(side * draw_kwh, 0), 0).sum(axis=0)
+        for side in (1, -1)
+    ]
+    withheld = np.max(forgone, axis=0)
+    return np.where(withheld > 1e-5, withheld, 0.0)
 
 
 def sparing_price(case: Case, restricted_kwh: Floats | None) -> Floats:
@@ -47,5 +53,5 @@ def compensated(case: Case, blind: DayPlan, secure: DayPlan) -> DayPlan:
     return replace(
         plan,
         compensation=borne * (cost / borne.sum() if cost > NOISE and borne.any() else 0.0),
-        restricted_kwh=moved_kwh(plan.schedule.draw_kwh, blind.schedule.draw_kwh),
+        restricted_kwh=withheld_kwh(plan.schedule.draw_kwh, blind.schedule.draw_kwh),
     )

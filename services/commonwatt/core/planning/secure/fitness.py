@@ -9,7 +9,7 @@ from commonwatt.core.model.plan import DayPlan
 from commonwatt.core.model.schedule import Schedule
 from commonwatt.core.planning.dispatch import Dispatcher
 from commonwatt.core.planning.prices import day_bills
-from commonwatt.core.planning.secure.burden import moved_kwh, typical_price
+from commonwatt.core.planning.secure.burden import typical_price, withheld_kwh
 from commonwatt.core.planning.secure.operator import Operator, check, severity
 
 PENALTY = 1e6
@@ -53,7 +53,7 @@ class Judge:
         labels = in_order(labels)
         plan = self.dispatcher.plan(labels)
         cost = float(day_bills(self.case, plan).total.sum())
-        cost += float(self._sparing @ moved_kwh(plan.schedule.draw_kwh, self._blind_kwh))
+        cost += float(self._sparing @ withheld_kwh(plan.schedule.draw_kwh, self._blind_kwh))
         excess = check(self.grid, self.case, plan.schedule).excess
         signal = severity(excess)
         fitness = cost + self._penalty * (signal + 1e-3 * bool(signal))

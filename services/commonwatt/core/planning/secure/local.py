@@ -16,6 +16,8 @@ Evaluate: TypeAlias = Callable[[Sequence[Cluster]], list[float]]
 
 SUSPECTS = 4
 """How many members each step of the repair tries to move."""
+RELIEF = 0.95
+"""A step must bring the signal below this share."""
 REPAIR_TRIALS = 150
 IMPROVING_TRIALS = 100
 """Limits are counts and not seconds, so that equal input gives equal plans on any machine."""
@@ -31,22 +33,46 @@ class _Search:
     def __init__(self, judge: Judge, evaluate: Evaluate, seed: int) -> None:
         self.judge, self.evaluate = judge, evaluate
         self.random = np.random.default_rng(seed)
-        self.alone_kwh = judge.dispatcher.plan(np.arange(len(judge.case.members))).schedule.draw_kwh
+        alone = judge(np.arange(len(judge.case.members)))
+        self.alone_kwh, self.alone_signal = alone.schedule.draw_kwh, alone.signal
         self.costs: dict[Cluster, float] = {(): 0.0}
         self.worthwhile = 0.01 * typical_price(judge.case)
 
-    def repair(self, now: Trial) -> Trial:
-        """Take, again and again, the move that lowers the signal at the least cost per unit."""
+    def repair(self, start: Trial) -> Trial:
+        """Descend from one market; if that sticks, from ever more of the sellers set apart."""
         end = self.judge.trials + REPAIR_TRIALS
+        best = self._descend(start, end)
+        for labels in self._sellers_apart(start):
+            # Clusters act only on sharing: they rarely beat the signal of no sharing at all.
+            if best.signal <= self.alone_signal / RELIEF or self.judge.trials >= end:
+                break
+            if self.judge.allows(labels):
+                found = self._descend(self.judge(labels), end)
+                best = min(best, found, key=lambda trial: trial.fitness)
+        return best
+
+    def _descend(self, now: Trial, end: int) -> Trial:
+        """Take, again and again, the move that lowers the signal at the least cost per unit."""
         while now.signal and self.judge.trials < end:
             for moves in self._remedies(now):
                 trials = [self.judge(labels) for labels in moves if self.judge.allows(labels)]
-                if better := [trial for trial in trials if trial.signal < 0.99 * now.signal]:
+                if better := [trial for trial in trials if trial.signal < RELIEF * now.signal]:
                     now = min(better, key=lambda trial: self._price_of_relief(now, trial))
                     break
             else:
                 break
         return now
+
+    def _sellers_apart(self, start: Trial) -> Iterator[Ints]:
+        """A quarter, half and all of the sellers dealt out over the other clusters."""
+        sold = start.schedule.peer_sell_kwh.max(axis=0)
+        sellers = np.lexsort((-sold, -self._blame(start).round(6)))
+        sellers = sellers[sold[sellers] > 0]
+        for count in (len(sellers) // 4, len(sellers) // 2, len(sellers)):
+            labels = np.zeros_like(start.labels)
+            others = min(self.judge.most_clusters - 1, count // self.judge.least_members)
+            labels[sellers[:count]] = 1 + np.arange(count) % max(others, 1)
+            yield labels
 
     def improve(self, now: Trial) -> Trial:
         """Take moves that save money and leave the signal no higher, the largest saving first."""

@@ -55,23 +55,27 @@ def plan_secure_day(
             plan, figures["grid_trials"] = dispatcher.plan(in_order(found.labels)), judge.trials
         plan, signal = compensated(case, blind, plan), check(grid, case, plan.schedule)
         figures["restricted_days"] = int(plan.restricted_kwh.any())
-    uncured = _uncured(case, signal)
+    uncured = uncured_slots(case, signal)
     figures |= {"opportunity_cost": float(plan.compensation.sum()), "uncured": uncured}
-    return replace(plan, figures=figures, warnings=_warnings(case, sharing, signal, uncured))
+    return replace(plan, figures=figures, warnings=uncured_warnings(case, sharing, signal, uncured))
 
 
-def _uncured(case: Case, signal: Signal) -> list[dict[str, Any]]:
+def uncured_slots(case: Case, signal: Signal) -> list[dict[str, Any]]:
     """When, where and by how much each slot still breaks a limit, in per unit or per cent."""
     rows = []
     for slot in np.flatnonzero(signal.violated):
         kind, where, value, limit = signal.worst(int(slot))
-        sizes = {"value": round(value, 5), "limit": limit, "by": round(abs(value - limit), 5)}
+        sizes: dict[str, Any] = {
+            "value": round(value, 5),
+            "limit": limit,
+            "by": round(abs(value - limit), 5),
+        }
         sizes = dict.fromkeys(sizes) if kind == "no_solution" else sizes
         rows.append({"time": iso(case.starts[slot]), "kind": kind, "where": where} | sizes)
     return rows
 
 
-def _warnings(
+def uncured_warnings(
     case: Case, sharing: Sharing, signal: Signal, uncured: list[dict[str, Any]]
 ) -> tuple[str, ...]:
     if not uncured:
@@ -90,3 +94,6 @@ def _warnings(
     return (
         f"{day}: {count} outside the grid's limits. The worst, {worst['time']}, is {what}.{hint}",
     )
+
+
+_uncured, _warnings = uncured_slots, uncured_warnings
