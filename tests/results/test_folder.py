@@ -60,7 +60,7 @@ def test_a_run_has_the_contracts_columns(tmp_path):
     assert headers["bills"] == "member,retail,peer,flexibility,total,alone,saving"
     assert headers["trades"] == "time,seller,buyer,kwh,price,kind"
     assert headers["flexibility"] == (
-        "time,feeder,requested_kwh,provided_kwh,backstop_kwh,price,cap,rounds"
+        "time,feeder,requested_kwh,provided_kwh,backstop_kwh,price,cap,rounds,least_kwh"
     )
 
 

@@ -149,6 +149,13 @@ def test_the_backstop_is_paid_for_and_said_to_be_outside_the_schedule():
     assert paid.startswith(f"£{0.3 * len(result.flexibility) + 2:.2f} ")
 
 
+def test_a_saving_that_rests_on_using_less_says_so():
+    result = as_run(pooled(homes()))
+    assert "went without" not in said(result)[0]
+    wanted = replace(result.case, demand_kwh=result.case.demand_kwh + 0.125)
+    assert "went without 72.0 kWh" in said(replace(result, case=wanted))[0]
+
+
 def test_estimates_and_missed_deadlines_are_warned_of():
     figures = {"estimated_readings": 3, "missed_deadlines": {"auction": 1, "negotiation": 4}}
     first, second = cautions(summarise(pooled(homes(), figures=figures)))

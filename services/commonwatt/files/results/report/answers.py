@@ -46,6 +46,9 @@ def saved(result: Result, summary: dict[str, Any]) -> Answer:
         sentences.append(
             f"The bills include {money(summary['flexibility_paid'], currency)} from the DSO."
         )
+    unused_kwh = float(result.case.demand_kwh.sum()) - summary["demand_kwh"]
+    if result.flexibility and unused_kwh >= 0.05:
+        sentences.append(f"Members also went without {energy(unused_kwh)} to relieve the grid.")
     if abs(saving) < NOTICEABLE:
         return Answer(SAVED, "Nothing", sentences)
     if saving < 0:
