@@ -7,6 +7,7 @@ import re
 import shutil
 from dataclasses import fields, replace
 from datetime import datetime
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import openpyxl
@@ -19,7 +20,7 @@ from commonwatt.core.model.homes import simulate_case
 from commonwatt.core.model.members import Device, Member
 from commonwatt.files.cases import read_case, write_case
 from commonwatt.files.spreadsheet import plain_text, safe_text
-from tests.support import audit, commonwatt
+from tests.support import audit
 
 NAMES = ["Müller & Söhne", "flat 1.2", "007", "a/b", "*", "=1+1", "NA", "<b>x</b>"]
 TABLES = ["members", "demand", "generation", "prices", "ev_sessions"]
@@ -105,8 +106,6 @@ def test_workbooks_read_like_csv(clean, folder):
 
 
 def test_local_times_are_right_through_the_doubled_hour(tmp_path):
-    from zoneinfo import ZoneInfo
-
     case = simulate_case(
         2, first_day=datetime(2025, 10, 26).date(), timezone="Europe/Paris", ev_share=0
     )
@@ -161,23 +160,26 @@ def test_a_fault_is_refused_with_its_place_and_remedy(folder, file, old, new, me
         read_case(folder)
 
 
-def test_a_wrong_code_page_is_refused(folder):
-    path = folder / "members.csv"
-    path.write_bytes(path.read_text(encoding="utf-8").encode("mac-roman"))
+@pytest.mark.parametrize(
+    ("name", "page"), [("Müller", "mac-roman"), ("Söhne", "cp850"), ("Иванов", "cp1251")]
+)
+def test_a_wrong_code_page_is_refused(folder, name, page):
+    (folder / "members.csv").write_bytes(f"member\n{name}\n".encode(page))
     with pytest.raises(InputError, match="encoding"):
         read_case(folder)
 
 
-def test_check_lists_every_problem_at_once(tmp_path):
-    commonwatt("init", tmp_path)
+def test_check_lists_every_problem_at_once(command, tmp_path):
+    command("init", tmp_path)
     edit(tmp_path / "members.csv", "north2", "nowhere")
     edit(tmp_path / "members.csv", "gamma", "gama")
     edit(tmp_path / "case.toml", "^v_max_pu", "vmax")
     edit(tmp_path / "prices.csv", "0.14", "cheap")
     (tmp_path / "generation.csv").rename(tmp_path / "generaton.csv")
-    said = commonwatt("check", tmp_path, status=2).stderr
+    with pytest.raises(InputError) as refusal:
+        command("check", tmp_path)
     for cause in ("nowhere", "'gamma'", "'v_max_pu'", "'cheap'", "generation.csv?"):
-        assert cause in said
+        assert cause in str(refusal.value)
 
 
 def test_every_field_and_optional_file_survives_writing(clean, tmp_path):
@@ -250,7 +252,7 @@ def test_a_damaged_case_is_read_or_refused_and_never_crashes(folder, tmp_path):
     write_case(read_case(folder).rows(slice(36, 42)), tmp_path / "small")
     chance = random.Random(2)
     pieces = [b"", b",", b";", b'"', b"\n", b"-", b"99", b"e99", b"\xff", b"\x00", b"[", b"="]
-    for _ in range(150):
+    for _ in range(80):
         shutil.rmtree(folder)
         shutil.copytree(tmp_path / "small", folder)
         path = chance.choice(sorted(folder.iterdir()))

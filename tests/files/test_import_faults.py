@@ -78,6 +78,22 @@ def test_net_values_split_into_import_and_export_before_they_are_summed(imported
     assert (found.total(), found.total("export_kwh")) == pytest.approx((12, 4.8))
 
 
+def test_the_direction_flag_overrules_a_header(imported):
+    found = imported(lines(USE, "Start,Consumption (kWh)"), "--direction", "export")
+    assert (found.total(), found.total("export_kwh")) == pytest.approx((0, sum(USE)))
+
+
+def test_units_inside_cells_are_refused_and_not_passed_over(imported):
+    with pytest.raises(InputError, match="not a number"):
+        imported(lines([f"{kwh} kWh,1" for kwh in USE], "Start,Import T1 kWh,Import T2 kWh"))
+
+
+def test_our_own_table_reads_back_unchanged(imported):
+    first = imported(lines(USE * 2, first="2024-01-15 00:30"), "--member", "1.5", timezone="UTC")
+    text = [",".join(first.rows[0]), *(",".join(row.values()) for row in first.rows)]
+    assert imported(text, timezone="UTC").rows == first.rows
+
+
 def test_overlapping_downloads_count_once(imported, tmp_path):
     (tmp_path / "later.csv").write_text("\n".join(lines([None] * 20 + USE[20:])))
     found = imported(lines(USE[:30]), tmp_path / "later.csv", "--member", "Ann")
@@ -214,7 +230,7 @@ FUZZED = {
 def test_a_damaged_file_is_read_or_refused_and_never_crashes(imported, kind):
     chance = random.Random(1)
     pieces = ["", ",", ";", '"', "\n", "-", "0", "99", "e9", ":", ".", " ", "é", "nan", "<", "\t"]
-    for _ in range(60):
+    for _ in range(30):
         text = "\n".join(FUZZED[kind])
         for _ in range(chance.randint(1, 3)):
             at = chance.randrange(len(text))

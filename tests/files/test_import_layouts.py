@@ -123,6 +123,9 @@ BOTH_WAYS = {
         "Datum;Čas;Odběr [kWh];Dodávka [kWh]",
         lambda s: f"{s.start:%d. %m. %Y;%H:%M}-{s.clock_end:%H:%M};{comma(s.drawn)};{comma(s.fed)}",
     ),
+    "plain energy beside export": rows(
+        "Start,Energy (kWh),Export (kWh)", lambda s: f"{s.start:%F %R},{s.drawn},{s.fed}"
+    ),
     "Unix time": rows(
         "timestamp|import_wh|export_wh",
         lambda s: f"{s.utc.timestamp():.0f}|{s.drawn * 1000:.0f}|{s.fed * 1000:.0f}",
@@ -150,6 +153,15 @@ IMPORT_ONLY = {
     "Norwegian": rows(
         "Fra;Til;KWH 15 Forbruk;Kvalitet",
         lambda s: f"{s.start:%d.%m.%Y %H:%M};{s.clock_end:%d.%m.%Y %H:%M};{comma(s.drawn)};Avlest",
+    ),
+    "midnight under the day that it closes": rows(
+        "Datum;Zeit;kWh", lambda s: f"{s.start:%d.%m.%Y};{s.end:%H:%M};{comma(s.drawn)}"
+    ),
+    "end stamps in UTC": rows(
+        "Timestamp,Usage K Wh", lambda s: f"{s.end.astimezone(UTC):%FT%TZ},{s.drawn}"
+    ),
+    "energy beside its peak": rows(
+        "Date,Energy (kWh),Peak demand (kW)", lambda s: f"{s.start:%F %R},{s.drawn},9.5"
     ),
     "energy beside power": rows(
         "Datum;kWh;kW;Status",

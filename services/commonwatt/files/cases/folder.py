@@ -14,6 +14,7 @@ TABLES = ("members", "demand", "generation", "prices", "ev_sessions", "reactive"
 ESTIMATES = "estimated"
 """Written by `import`: the slots that it had to estimate."""
 _SUFFIXES = (".csv", ".xlsx", ".tsv", ".txt")
+_REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks")
 _SYNONYMS = {"name": "member", "id": "member", "neighbor": "neighbour"}
 
 log = logging.getLogger(__name__)
@@ -105,7 +106,7 @@ class CaseFolder:
 def is_ignorable(table: Table, column: int) -> bool:
     """A column for notes, an empty one, or the row numbers that pandas and R write."""
     if table.header[column]:
-        return key(table.header[column]) in ("note", "notes", "comment", "comments")
+        return key(table.header[column]) in _REMARKS
     cells = [row[column] for row in table.sample]
     counts = [[str(row + first) for row in range(len(cells))] for first in (0, 1)]
     return not any(cells) or (column == 0 and cells in counts)

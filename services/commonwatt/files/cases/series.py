@@ -11,6 +11,7 @@ from commonwatt.files.cases.folder import CaseFolder, is_ignorable
 from commonwatt.files.tables import Body, Table
 from commonwatt.files.tables.clocks import localise, resolve
 from commonwatt.files.tables.limits import MAX_MAGNITUDE
+from commonwatt.files.tables.numbers import looks_numeric
 from commonwatt.files.tables.stamps import parse_stamp, read_stamps
 from commonwatt.files.tables.words import closest, counted, key, shown
 
@@ -38,12 +39,8 @@ def read_series(folder: CaseFolder, stem: str, near: tuple[int, int] | None = No
     table = folder.table(stem, _TIME_WORDS)
     clock = _time_columns(folder, table)
     columns = [
-        at
-        for at in range(len(table.header))
-        if at not in clock and (table.header[at] or not is_ignorable(table, at))
+        at for at in range(len(table.header)) if at not in clock and not _is_aside(table, at)
     ]
-    noted = [at for at in columns if is_ignorable(table, at) and stem == "prices"]
-    columns = [at for at in columns if at not in noted]
     body = table.load(clock, columns, folder.problems)
     rows, starts = _starts(folder, table, body, clock, near)
     blank, kept = np.isnan(body.numbers), set(rows.tolist())
@@ -61,6 +58,12 @@ def read_series(folder: CaseFolder, stem: str, near: tuple[int, int] | None = No
     elif len(rows) == len(every):
         return _without_repeats(folder, series)
     return _without_repeats(folder, series.rows(rows))
+
+
+def _is_aside(table: Table, column: int) -> bool:
+    """A column headed `Notes` that holds numbers is a member's."""
+    named_numbers = table.header[column] and any(looks_numeric(row[column]) for row in table.sample)
+    return is_ignorable(table, column) and not named_numbers
 
 
 def _time_columns(folder: CaseFolder, table: Table) -> list[int]:
@@ -149,7 +152,7 @@ def check_spacing(folder: CaseFolder, series: Series, slot_seconds: int) -> bool
         return False
     for row in np.flatnonzero(steps != slot_seconds):
         first = series.starts[row] + slot_seconds
-        problem = f"{iso(series.starts[row + 1])} is not a whole number of slots after the row before. Correct it."
+        problem = f"{iso(series.starts[row + 1])} is not the start of a slot. Correct it."
         if steps[row] % slot_seconds == 0:
             problem = (
                 f"a gap of {counted(steps[row] // slot_seconds - 1, 'slot')} from "

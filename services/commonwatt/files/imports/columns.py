@@ -28,9 +28,13 @@ class Meaning:
     """In a file with a column per member."""
 
     @property
+    def is_power(self) -> bool:
+        return self.unit is not None and self.unit.is_power
+
+    @property
     def rank(self) -> tuple[bool, int, bool]:
         """Of several readings of one flow, the highest is used."""
-        return not (self.unit and self.unit.is_power), self.strength, not self.register
+        return not self.is_power, self.strength, not self.register
 
     def refined(self, other: "Meaning") -> "Meaning":
         """This meaning, with what it leaves open taken from the other."""
@@ -117,6 +121,8 @@ def _member_column(table: Table, free: list[int], choices: Choices) -> int | Non
 def _holds_names(table: Table, at: int) -> bool:
     """Not the values of a member called `House 1`, and not row numbers."""
     cells = filled(table, at)
+    if table.header[at].lower() == "member":
+        return True
     if not cells or energy_unit(table.header[at]) or re.search(r"\d|\b[A-Z]$", table.header[at]):
         return False
     if any(re.fullmatch(r"-?\d+[.,]\d+", cell) for cell in cells):
@@ -134,7 +140,7 @@ def _is_status(table: Table, at: int) -> bool:
 
 def _is_label(table: Table, at: int, prices: bool) -> bool:
     cells = set(filled(table, at))
-    if not cells or mostly([looks_numeric(cell) for cell in cells]):
+    if not cells or mostly([_is_amount(cell) for cell in cells]):
         return False
     if prices:
         return any(map(price_unit, cells))
@@ -146,9 +152,14 @@ def _is_label(table: Table, at: int, prices: bool) -> bool:
     )
 
 
+def _is_amount(cell: str) -> bool:
+    """`1.5 kWh` counts, so that its column is refused and not passed over."""
+    return looks_numeric(cell) or bool(re.fullmatch(r"-?[\d.,]+ ?[kKM]?[wW][hH]?", cell))
+
+
 def _is_numeric(table: Table, at: int) -> bool:
     cells = filled(table, at, 40) or filled(table, at)
-    return mostly([looks_numeric(cell) for cell in cells]) if cells else bool(table.header[at])
+    return mostly([_is_amount(cell) for cell in cells]) if cells else bool(table.header[at])
 
 
 def is_other_quantity(text: str) -> bool:
@@ -173,6 +184,11 @@ def _energy_columns(
     found = {at: meaning_of(header[at]) for at in numeric if not _is_something_else(header[at])}
     directed = [at for at in found if found[at].direction]
     united = [at for at in found if found[at].unit]
+    bare = [at for at in united if at not in directed and not found[at].is_power]
+    if bare and all(found[at].is_power for at in directed):
+        directed, united = [], bare  # `kWh` beside `Peak demand (kW)`
+    elif len(bare) == 1 and {found[at].direction for at in directed} == {"export"}:
+        directed += bare  # `kWh` beside `Export (kWh)`
     telling = [at for at in found if words.VALUE(header[at])]
     headed = [at for at in found if header[at]]
     found = {at: found[at] for at in directed or united or telling or headed or found}
@@ -245,22 +261,24 @@ def _best(table: Table, found: dict[int, Meaning]) -> dict[int, Meaning]:
 
 
 def _price_columns(table: Table, numeric: list[int], _: bool) -> dict[int, Meaning]:
-    found = {
-        at: meaning_of(table.header[at], True)
-        for at in numeric
-        if filled(table, at) or words.PRICE(table.header[at])
-    }
+    header = table.header
+    numeric = [at for at in numeric if filled(table, at)] or numeric
     priced = [
         at
-        for at in found
-        if words.MONEY(table.header[at]) or words.PRICE(table.header[at]) or "/" in table.header[at]
+        for at in numeric
+        if words.MONEY(header[at]) or words.PRICE(header[at]) or _per_energy(header[at])
     ]
-    found = {at: found[at] for at in priced or found}
+    others = [at for at in numeric if not energy_unit(header[at])]
+    found = {at: meaning_of(header[at], prices=True) for at in priced or others}
     for side in DIRECTIONS:
         columns = [at for at, meaning in found.items() if (meaning.direction or "import") == side]
         if len(columns) > 1:
             raise _several(table, columns)
     return found
+
+
+def _per_energy(text: str) -> bool:
+    return bool(re.search(r"(?i)(/|per[ _]) ?[km] ?wh", text))
 
 
 def _several(table: Table, columns: list[int]) -> InputError:

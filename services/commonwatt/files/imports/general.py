@@ -33,6 +33,9 @@ class _Reader:
         self.table = export.table
         self.around = surroundings(export.table, choices)
         self.groups = find_groups(export, choices, findings)
+        # --direction overrules the file's words, unless those tell two flows apart.
+        one_way = len({meaning.direction for *_, meaning in self._series()}) == 1
+        self.forced = choices.direction if one_way else None
         self.cumulative = {} if choices.prices else self._cumulative()
         only_registers = bool(self.cumulative) and all(self.cumulative.values())
         self.as_ends = not only_registers and stamps_end(export.timeline, choices, findings)
@@ -56,7 +59,7 @@ class _Reader:
         named, rising = False, False
         for group, place, column, meaning in self._series():
             cast = votes.setdefault((column, group.label), [])
-            if meaning.unit and meaning.unit.is_power:
+            if meaning.is_power:
                 cast.append(False)
             elif len(cast) < 20:
                 values = self._in_time_order(group, place)
@@ -171,7 +174,7 @@ class _Reader:
         unit = self._unit(meaning, values, seconds, cumulative)
         values = values * (unit.factor * seconds / 3600 if unit.is_power else unit.factor)
         member = meaning.member or group.member or self.around.member
-        direction = meaning.direction or "import"
+        direction = self.forced or meaning.direction or "import"
         return Channel(
             self.table.name,
             member,

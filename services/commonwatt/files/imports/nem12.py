@@ -88,12 +88,12 @@ def is_nem12(first_row: list[str]) -> bool:
     return headless or [cell.upper() for cell in first_row[:2]] == ["100", "NEM12"]
 
 
-def read_nem12(source: Source, findings: Findings) -> Iterator[Channel]:
+def read_nem12(source: Source, first_line: int, findings: Findings) -> Iterator[Channel]:
     findings.say("NEM12, whose times are always UTC+10")
     parser, kind = _Parser(findings), ""
     for line, row in source.rows():
         cells = [cell.strip() for cell in row]
-        if any(cells):
+        if any(cells) and line >= first_line:
             kind = cells[0]
             try:
                 parser.take(cells)

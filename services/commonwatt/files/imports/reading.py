@@ -15,7 +15,7 @@ from commonwatt.files.imports.nem12 import is_nem12, read_nem12
 from commonwatt.files.imports.workbook import read_workbook, series_sheets
 from commonwatt.files.tables.limits import MAX_MEMBERS
 from commonwatt.files.tables.sources import SheetSource
-from commonwatt.files.tables.table import Source, head_rows, open_sources
+from commonwatt.files.tables.table import Source, open_sources
 from commonwatt.files.tables.text import check_size
 from commonwatt.files.tables.words import Problems, clean, shown, suggestion
 
@@ -75,9 +75,9 @@ def _read_file(
     sources = _chosen(open_sources(path, choices.timezone or "UTC", choices.encoding), choices)
     if tables := series_sheets(sources):
         return read_workbook(tables, choices, findings)
-    head = head_rows(sources[0])
-    if head and is_nem12(head[0][1]):
-        return list(read_nem12(sources[0], findings)), []
+    for line, cells in sources[0].head()[:12]:
+        if is_nem12([cell.strip() for cell in cells] or [""]):
+            return list(read_nem12(sources[0], line, findings)), []
     found = [table for table in map(find_table, sources) if table]
     if not found:
         raise InputError(

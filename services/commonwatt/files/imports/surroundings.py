@@ -12,6 +12,7 @@ from commonwatt.files.imports.export import Export
 from commonwatt.files.imports.job import Choices, Direction
 from commonwatt.files.imports.units import KWH, PER_KWH, Unit, energy_unit, price_unit
 from commonwatt.files.tables import Table
+from commonwatt.files.tables.sources import SheetSource
 from commonwatt.files.tables.words import shown
 
 _MOST_KW = 20
@@ -35,6 +36,8 @@ def surroundings(table: Table, choices: Choices) -> Meaning:
     direction = choices.direction or (
         None if choices.prices else _direction([*titles, table.source.path.stem])
     )
+    if direction is None and isinstance(table.source, SheetSource) and not table.source.alone:
+        direction = words.direction_of(table.source.sheet)[0]
     return Meaning(direction, unit=unit, member=table.source.path.stem)
 
 

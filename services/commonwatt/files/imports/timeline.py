@@ -2,6 +2,8 @@
 
 import re
 from dataclasses import dataclass, replace
+from datetime import datetime
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from commonwatt.files.tables.table import Codes
 
 HOUR = 3600
 _HEADER_ZONES = {"cet": "Europe/Brussels", "eet": "Europe/Helsinki", "wet": "Europe/Lisbon"}
+_OUR_HEADERS = (["time", "member", "import_kwh", "export_kwh"], ["time", "price"])
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -97,8 +100,10 @@ def read_timeline(
     ends = reader.ends(last, stamps) if last else None
     header = " ".join(table.header[column.column] for column in first)
     edge = first[-1].edge or first[0].edge or ("reading" if words.READING_MOMENT(header) else "")
-    if ends is not None or first[-1].kind == "number":
+    if ends is not None or first[-1].kind == "number" or table.header[:4] in _OUR_HEADERS:
         edge = "start"
+    elif (closing := _closing_midnights(stamps, example)).any():
+        stamps, edge = replace(stamps, wall=stamps.wall + DAY * closing), "end"
     elif not edge and any(re.search(r"(?<![:\d])24:00", cell) for cell in used[-1].values[:400]):
         edge = "end"
     timezone = reader.timezone(stamps.offset[stamps.valid])
@@ -109,6 +114,17 @@ def read_timeline(
     )
     readings = localise(stamps.wall, stamps.offset, timezone)
     return Timeline(codes, stamps, readings, timezone, edge, ends)
+
+
+def _closing_midnights(stamps: Stamps, example: Ints) -> Bools:
+    """Where every day's rows run 00:15 to 23:45 and then 00:00 under the same date."""
+    order = np.argsort(example)
+    order = order[stamps.valid[order]]
+    wall, closing = stamps.wall[order], np.zeros(len(example), bool)
+    midnight = wall % DAY == 0
+    back = -np.diff(wall, prepend=0)[midnight]
+    closing[order] = midnight & ((back >= DAY - HOUR) & (back < DAY)).all()
+    return closing
 
 
 def _header_zone(table: Table, columns: list[TimeColumn], findings: Findings) -> str | None:
@@ -216,13 +232,19 @@ def stamps_end(timeline: Timeline, choices: Choices, findings: Findings) -> bool
 
 def _edge_by_shape(timeline: Timeline) -> tuple[str, str]:
     """Exports cover whole days, so the first day shows which way the stamps go."""
-    wall = np.unique(timeline.stamps.wall[timeline.stamps.valid])
-    if wall[0] % DAY == 0:
-        return "start", "since the first is at midnight"
+    valid = timeline.stamps.valid
+    wall = np.unique(timeline.stamps.wall[valid])
+    moments = np.union1d(timeline.readings.first[valid], timeline.readings.second[valid])
+    first = moments[0]
     step = int(np.median(np.diff(wall[:100]))) if len(wall) > 1 else DAY
-    first_day = wall[wall <= wall[0] // DAY * DAY + DAY]
-    if wall[0] % DAY == step and len(first_day) == DAY // step:
-        return "end", "since the first day runs from one step after midnight to midnight"
+    first_day = moments[moments < first + DAY - HOUR]
+    is_whole = len(first_day) * step >= DAY - HOUR and (np.diff(first_day) == step).all()
+    local = datetime.fromtimestamp(int(first), ZoneInfo(timeline.timezone))
+    for seconds in (wall[0] % DAY, local.hour * HOUR + local.minute * 60):
+        if seconds == 0:
+            return "start", "since the first is at midnight"
+        if seconds == step and is_whole:
+            return "end", "since the first day runs from one step after midnight to midnight"
     if timeline.edge == "reading":
         return "end", "since they are times of readings (else give --stamps start)"
     return "start", "since nothing says otherwise (else give --stamps end)"

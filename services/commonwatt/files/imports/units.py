@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from commonwatt.files.imports.vocabulary import spaced
 
 _ENERGY = re.compile(
-    r"(?<![a-z0-9/])(k|m|kilo|mega)?(?:w|watts?)([ .-]?h(?:ours?|r|eures?)?|ttimer)?(?![a-z0-9])"
+    r"(?<![a-z0-9/])(?:(k|m|kilo|mega)[ -]?)?"
+    r"(?:w|watts?)([ .-]?h(?:ours?|r|eures?)?|ttimer)?(?![a-z0-9])"
 )
 _GLUED = re.compile(r"[a-z](k)w(h)(?![a-z])")
 _PREFIXES = {None: (1e-3, ""), "k": (1.0, "k"), "m": (1e3, "M")}
-_PER = re.compile(r"(?<![a-z])([km])wh(?![a-z])")
+_PER = re.compile(r"(?<![a-z])([km]) ?wh(?![a-z])")
 _HUNDREDTHS = {"p": "GBP", "pence": "GBP", "rp": "CHF", "gr": "PLN", "¢": "", "eurocent": "EUR"}
 _HUNDREDTHS |= dict.fromkeys(("c", "ct", "cts", "cent", "cents", "centimes", "snt", "ore"), "")
 _CURRENCIES = {

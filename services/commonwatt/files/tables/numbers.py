@@ -26,6 +26,8 @@ BLANKS = frozenset(
         "n/e",
         "#n/a",
         "#nv",
+        "unavailable",
+        "unknown",
     )
 )
 """How exports say that a value is missing."""
@@ -102,8 +104,8 @@ class NumberReader:
     def _learn(self, joined: str) -> None:
         present = [mark for mark in _OTHER if mark in joined]
         self.seen.update(m for m in present if m not in self.seen and _PROOF[m].search(joined))
-        if len(present) == 2 and not self.certain:
-            proven = [mark for mark in present if _PROOF_OF_GROUPS[mark].search(joined)]
+        if len(self.seen) < 2 and not self.certain and set(present) - self.seen:
+            proven = [mark for mark in _OTHER if _PROOF_OF_GROUPS[mark].search(joined)]
             if len(proven) == 1 and _OTHER[proven[0]] not in self.seen:
                 self.certain = proven[0]
 

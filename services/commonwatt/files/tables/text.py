@@ -92,7 +92,12 @@ def _check_believable(path: Path, text: str, page: str) -> None:
     for line in (line for line in text.splitlines() if not line.isascii()):
         for word in _FOREIGN_WORD.findall(line[:100_000]):
             foreign = [(at, sign) for at, sign in enumerate(word) if not sign.isascii()]
-            if "\ufffd" in word or any(_is_out_of_place(word, *found) for found in foreign):
+            other_alphabet = page not in ("cp1251", "cp1253") and len(foreign) == len(word) > 3
+            if (
+                "\ufffd" in word
+                or other_alphabet
+                or any(_is_out_of_place(word, *found) for found in foreign)
+            ):
                 raise InputError(
                     f"{path.name}: the encoding is not UTF-8, and {word!r} does not look right in "
                     f"{page} either. Save the file as UTF-8 (`import` also takes --encoding)."
@@ -104,7 +109,9 @@ def _is_out_of_place(word: str, at: int, sign: str) -> bool:
     if sign.isalpha():
         return sign.isupper() and (before.islower() or (before.isalpha() and after.islower()))
     inside = before.isalpha() and after.isalpha()
-    return inside if sign in "\u00b3\u00a3\u00a2" else sign not in _SIGNS_IN_WORDS and len(word) > 1
+    return (
+        inside if sign in "³£¢\u201c\u201d\u201e" else sign not in _SIGNS_IN_WORDS and len(word) > 1
+    )
 
 
 def encoding_name(encoding: str) -> str:
