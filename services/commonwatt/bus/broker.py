@@ -1,23 +1,30 @@
 """The embedded broker: a real NATS server with JetStream and MQTT, as our child process."""
 
-import json
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from importlib import metadata
 from pathlib import Path
 
+from commonwatt.bus.access.folder import write_private
+from commonwatt.bus.access.logins import MARKET
+from commonwatt.bus.configuration import Cluster, Configuration
 from commonwatt.bus.endpoint import Endpoint
 from commonwatt.bus.processes import child
-from commonwatt.core.model.errors import BusError
+from commonwatt.bus.subjects import LOG_STREAM
+from commonwatt.core.model.errors import BusError, InputError
 
 START_SECONDS = 120
+DYING_SECONDS = 1
+"""How long a server that was just killed may still hold its store."""
+FILES = ("nats.conf", "nats.log")
 STORE_NAME = "broker"
 """The store's folder inside a state folder."""
 
@@ -26,6 +33,15 @@ STORE_NAME = "broker"
 class Broker:
     endpoint: Endpoint
     process: "subprocess.Popen[bytes]"
+    settings: Configuration
+    config: Path
+    output: Path
+    """What the server logs."""
+
+    def reload(self) -> None:
+        """Have the server take up the credentials as they are now. Revoked logins are cut off."""
+        write_private(self.config, self.settings.text())
+        self.process.send_signal(signal.SIGHUP)
 
 
 def server_binary() -> str:
@@ -49,6 +65,9 @@ def embedded_broker(
     port: int = 0,
     mqtt_port: int = 0,
     name: str = "commonwatt",
+    credentials: Path | None = None,
+    cluster: Cluster | None = None,
+    monitor_port: int = 0,
     extra: str = "",
 ) -> Iterator[Broker]:
     """Start a broker, by default on loopback, free ports and a temporary store.
@@ -56,22 +75,61 @@ def embedded_broker(
     With `sync`, each record is on disk before it is acknowledged, so it survives a power cut as
     well as a killed process. `extra` is more text for the server's configuration.
     """
-    with tempfile.TemporaryDirectory(prefix="commonwatt-") as scratch:
-        config, output = Path(scratch, "nats.conf"), Path(scratch, "nats.log")
-        folder = json.dumps(str((store or Path(scratch)).resolve()), ensure_ascii=False)
-        interval = "always" if sync else "2m"
-        config.write_text(
-            f'server_name: "{name}"\nhost: "{host}"\nport: {port or -1}\n'
-            "max_pending: 512MB\nwrite_deadline: 60s\n"
-            f"jetstream {{\n store_dir: {folder}\n sync_interval: {interval}\n}}\n"
-            f'mqtt {{\n host: "{host}"\n port: {mqtt_port or -1}\n}}\n{extra}\n',
-            encoding="utf-8",
+    with tempfile.TemporaryDirectory(prefix="commonwatt-") as scratch, ExitStack() as stack:
+        store, config, output = store or Path(scratch), *(Path(scratch, n) for n in FILES)
+        settings = Configuration(
+            store, sync, host, port, mqtt_port, name, credentials, cluster, monitor_port, extra
         )
-        with (
-            output.open("wb") as sink,
-            child([server_binary(), "-c", str(config)], stdout=sink, stderr=sink) as process,
-        ):
-            yield Broker(_wait_until_ready(process, output), process)
+        write_private(config, settings.text())
+        with _claimed(store) as claim, output.open("ab") as sink:
+            _check_kind(store, cluster is not None)
+            command = [server_binary(), "-c", str(config)]
+            process = stack.enter_context(child(command, stdout=sink, stderr=sink, pass_fds=claim))
+        endpoint = replace(_wait_until_ready(process, output), credentials=credentials)
+        yield Broker(endpoint, process, settings, config, output)
+
+
+@contextmanager
+def _claimed(store: Path) -> Iterator[tuple[int, ...]]:
+    """A lock to hand to the server, so that it lasts exactly as long as the server does."""
+    store.mkdir(parents=True, exist_ok=True)
+    if sys.platform == "win32":  # no flock, and no descriptors to hand on
+        yield ()
+        return
+    import fcntl
+
+    with (store / "broker.lock").open("ab") as file:
+        give_up = time.monotonic() + DYING_SECONDS
+        while True:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            except BlockingIOError:
+                if time.monotonic() > give_up:
+                    raise InputError(
+                        f"A broker is running on {store}. Reach it with --bus, or stop it first."
+                    ) from None
+                time.sleep(0.02)
+        yield (file.fileno(),)
+
+
+def _check_kind(store: Path, clustered: bool) -> None:
+    """A cluster drops streams that it does not know, and a lone broker cannot keep a cluster's."""
+    was_clustered = (store / "jetstream" / "$SYS" / "_js_").exists()
+    if was_clustered and not clustered:
+        raise InputError(
+            f"{store} is the store of one broker of a cluster. Start it with its --peers, and "
+            "reach the books with --bus."
+        )
+    if clustered and not was_clustered and holds_log(store):
+        raise InputError(
+            f"{store} holds the books of a single broker. Back them up, start the cluster on "
+            "empty --state folders, and restore them there."
+        )
+
+
+def holds_log(store: Path) -> bool:
+    return (store / "jetstream" / MARKET / "streams" / LOG_STREAM).is_dir()
 
 
 def _wait_until_ready(process: "subprocess.Popen[bytes]", output: Path) -> Endpoint:

@@ -4,8 +4,8 @@ import asyncio
 import json
 import secrets
 import time
-from collections.abc import AsyncIterator, Sequence
-from contextlib import suppress
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import aclosing, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
@@ -13,17 +13,22 @@ from typing import Any
 from nats.aio.msg import Msg
 
 from commonwatt.bus import subjects
+from commonwatt.bus.access.logins import recalls
 from commonwatt.bus.connection import TRANSIENT, Bus
-from commonwatt.core.model.errors import BusError, LedgerError
+from commonwatt.bus.messages.recall import Recall, Recalled
+from commonwatt.core.model.errors import BusError, InputError, LedgerError
 
 LOG_FORMAT = 1
 LOG_ID = "commonwatt.log"
 """The key, in the stream's metadata, of the name that tells one market's log from another's."""
+RESTORING = "commonwatt.restoring"
+"""The key that is there, with the backup's checksum, until a restore is whole."""
 INBOX_DAYS = 7
 INBOX_BYTES = 1024**3
 MAX_DEVICE_BYTES = 64 * 1024
 BATCH = 4096
 RETRY_SECONDS = 0.1
+RECALL_SECONDS = 10
 
 NOT_FOUND = {10059, 10037}  # JetStream's codes for a stream and for a message
 WRONG_LAST_SEQUENCE = {10071, 10164}
@@ -82,20 +87,40 @@ async def info(bus: Bus, stream: str) -> dict[str, Any] | None:
         raise
 
 
-async def ensure_log(bus: Bus, replicas: int = 1, identity: str = "") -> dict[str, Any]:
+def log_config(replicas: int, identity: str) -> dict[str, Any]:
     """The stream of all that counts. It keeps everything, and refuses to delete or purge."""
-    found = await _ensure(
-        bus,
-        name=subjects.LOG_STREAM,
-        subjects=[f"{subjects.LOG}>"],
-        republish={"src": f"{subjects.LOG}>", "dest": f"{subjects.FACT}>"},
-        num_replicas=replicas,
-        deny_delete=True,
-        deny_purge=True,
-        metadata={"commonwatt.format": str(LOG_FORMAT), LOG_ID: identity or secrets.token_hex(8)},
-    )
-    if int(found["config"].get("metadata", {}).get("commonwatt.format", 1)) > LOG_FORMAT:
+    return {
+        "name": subjects.LOG_STREAM,
+        "subjects": [f"{subjects.LOG}>"],
+        "republish": {"src": f"{subjects.LOG}>", "dest": f"{subjects.FACT}>"},
+        "num_replicas": replicas,
+        "deny_delete": True,
+        "deny_purge": True,
+        "metadata": {"commonwatt.format": str(LOG_FORMAT), LOG_ID: identity},
+    }
+
+
+def check_log(found: dict[str, Any]) -> None:
+    """Raise LedgerError unless this release can use the stream as a market's log."""
+    metadata = found["config"].get("metadata", {})
+    if int(metadata.get("commonwatt.format", 1)) > LOG_FORMAT:
         raise LedgerError("The broker's log was written by a later release. Upgrade Commonwatt.")
+    if RESTORING in metadata:
+        raise LedgerError(
+            "The broker's log is only partly restored. Run `commonwatt ledger restore` again."
+        )
+
+
+async def ensure_log(bus: Bus, replicas: int = 1, identity: str = "") -> dict[str, Any]:
+    """The log, which is made if it is not there."""
+    found = await ensure(bus, **log_config(replicas, identity or secrets.token_hex(8)))
+    check_log(found)
+    copies = found["config"]["num_replicas"]
+    if copies < replicas:
+        raise InputError(
+            f"--replicas {replicas}: this broker's log was made with {copies}. To get more, "
+            "back it up and restore it with --replicas on an empty cluster."
+        )
     return found
 
 
@@ -104,7 +129,7 @@ async def ensure_inbox(
 ) -> dict[str, Any]:
     """The stream that holds what devices publish until the gateway has put it in the log."""
     wanted = sorted({subjects.DEVICE_READINGS, subjects.DEVICE_RAW, *device_subjects})
-    found = await _ensure(
+    found = await ensure(
         bus,
         name=subjects.INBOX_STREAM,
         subjects=wanted,
@@ -122,8 +147,14 @@ async def ensure_inbox(
     return found
 
 
-async def _ensure(bus: Bus, **config: Any) -> dict[str, Any]:
+async def ensure(bus: Bus, **config: Any) -> dict[str, Any]:
+    """The stream as it is; made from `config` only if it is not there."""
     name = config["name"]
+    if config["num_replicas"] == 1 and await _is_new_on_a_cluster(bus, name):
+        raise InputError(
+            "This broker is one of a cluster, and one copy would be lost with it. "
+            "Give every service --replicas 3."
+        )
     try:
         return await info(bus, name) or await call(bus, f"$JS.API.STREAM.CREATE.{name}", config)
     except RefusedError:
@@ -132,25 +163,49 @@ async def _ensure(bus: Bus, **config: Any) -> dict[str, Any]:
         raise
 
 
+async def _is_new_on_a_cluster(bus: Bus, name: str) -> bool:
+    return "cluster" in bus.client._server_info and await info(bus, name) is None
+
+
 async def follow(
     bus: Bus, stream: str, subject: str = "", *, after: int = 0, since: float | None = None
-) -> AsyncIterator[list[Stored]]:
+) -> AsyncGenerator[list[Stored], None]:
     """Batches of a stream in order and with no gap, for ever. An empty one means "up to date".
 
     The consumer lives in the broker's memory and is made anew after any trouble, so a restart of
     either side needs no repair.
     """
+    user = bus.client.options.get("user") or ""
     while True:
+        batches = (
+            _recall(bus, user, subject, after, since)
+            if recalls(user)
+            else _follow_once(bus, stream, subject, after, since)
+        )
         with suppress(*TRANSIENT, BusError):
-            async for batch in _follow_once(bus, stream, subject, after, since):
-                after = batch[-1].sequence if batch else after
-                yield batch
+            async with aclosing(batches):
+                async for batch in batches:
+                    after = batch[-1].sequence if batch else after
+                    yield batch
         await asyncio.sleep(RETRY_SECONDS)
+
+
+async def _recall(
+    bus: Bus, user: str, subject: str, after: int, since: float | None
+) -> AsyncGenerator[list[Stored], None]:
+    """The log through a service, for a login that may not use consumers."""
+    while True:
+        wanted = Recall(user=user, filter=subject, after=after, since=since)
+        page = (await bus.request(wanted, Recalled, RECALL_SECONDS + 1)).records
+        yield [Stored(**vars(record)) for record in page]
+        after = page[-1].sequence if page else after
+        if not page or not page[-1].pending:
+            await asyncio.sleep(1)
 
 
 async def _follow_once(
     bus: Bus, stream: str, subject: str, after: int, since: float | None
-) -> AsyncIterator[list[Stored]]:
+) -> AsyncGenerator[list[Stored], None]:
     name, pending = await _make_consumer(bus, stream, subject, after, since)
     arrived: list[Msg] = []
     wake = asyncio.Event()
