@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from commonwatt.core.model.arrays import Floats, Ints
+from commonwatt.core.planning.secure.operator import Signal
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +48,7 @@ class Verdict:
 
     multipliers: list[Multipliers]
     """In the order of the offers."""
-    violations: int
-    """Slots past a limit in the AC power flow."""
-    excess: float
-    """How far those slots are past their worst limit, summed, as in `Flow.excess`."""
+    flow: Signal
+    """The AC power flow of all the offers together."""
     taps: dict[str, list[int]]
     """By transformer, the position in each slot."""
-    worst: str = ""
-    """The worst violation, in words."""
-    worst_slot: int = 0

@@ -1,7 +1,8 @@
 """The rounds between the communities and the DSO, and the one plan that they end in."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,28 +11,39 @@ from commonwatt.core.market.reactive import reactive_groups
 from commonwatt.core.model.arrays import Floats, Ints
 from commonwatt.core.model.plan import Day, DayPlan
 from commonwatt.core.model.schedule import Schedule
-from commonwatt.core.model.slots import iso
 from commonwatt.core.planning.communities.community import Community, plan_community
 from commonwatt.core.planning.communities.exchange import Multipliers, Offer, Verdict
 from commonwatt.core.planning.communities.multipliers import Operator
-from commonwatt.core.planning.pool import Pool
 from commonwatt.core.planning.prices import day_bills
+from commonwatt.core.planning.secure.burden import compensated, typical_price
+from commonwatt.core.planning.secure.operator import Signal
+from commonwatt.core.planning.secure.plan import _uncured, _warnings
 
-import os
-MOST_ROUNDS = 50
-LEAST_ROUNDS = int(os.environ.get("LEAST", 10))
-"""The first plan inside the limits has usually overshot, so the rounds go on at least this long."""
+MOST_ROUNDS = 60
+CLOSING_BY = 30
+STEADY_ROUNDS = 4
+STEADY = 2e-3
+"""The rounds begin to close once this many in a row differ in cost by this share at most."""
 PATIENCE = 8
 """Rounds without a fall in the violations, after which they count as incurable."""
 NEGLIGIBLE = 5e-4
-"""An extra cost, as a share of the bills, that no further round is spent on."""
+"""An extra cost, as a share of the first round's, that no further round is spent on."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Round:
-    plan: DayPlan
-    bills: Floats
-    verdict: Verdict | None
+    plans: Sequence[DayPlan]
+    cost: float
+    flow: Signal | None
+    taps: dict[str, list[int]]
+
+    @property
+    def excess(self) -> float:
+        return float(self.flow.excess.sum()) if self.flow else 0.0
+
+    @property
+    def violations(self) -> int:
+        return int(self.flow.violated.sum()) if self.flow else 0
 
 
 class Rounds:
@@ -43,7 +55,7 @@ class Rounds:
     def __init__(self, day: Day, transformer_of: Ints | None, *, trades: bool = True) -> None:
         """`transformer_of` (N,) bounds reactive trading. Without `trades` no one shares energy."""
         self._day, members = day, day.case.members
-        self.typical_price = Pool(day).typical_price
+        self.typical_price = typical_price(day.case)
         self._group = reactive_groups(members, transformer_of)
         places: dict[tuple[str, str], int] = {}
         point = np.array([places.setdefault((m.bus, m.phase), k) for k, m in enumerate(members)])
@@ -61,6 +73,7 @@ class Rounds:
             self.communities.append(Community(part, shares, self._group[columns], own))
         self.signals: Sequence[Multipliers | None] = [None] * len(self.communities)
         self._rounds: list[_Round] = []
+        self._closing_from: int | None = None
 
     @property
     def count(self) -> int:
@@ -78,58 +91,67 @@ class Rounds:
 
     def record(self, plans: Sequence[DayPlan], verdict: Verdict | None) -> None:
         """End a round. There is no verdict where there is no grid."""
-        plan = self._joined(plans)
-        self._rounds.append(_Round(plan, day_bills(self._day.case, plan).total, verdict))
+        cost = float(day_bills(self._day.case, self._joined(plans)).total.sum())
+        taps = verdict.taps if verdict else {}
+        self._rounds.append(_Round(plans, cost, verdict and verdict.flow, taps))
         if verdict is not None:
             self.signals = verdict.multipliers
+        recent = [one.cost for one in self._rounds[1:][-STEADY_ROUNDS:]]
+        steady = len(recent) == STEADY_ROUNDS and np.ptp(recent) <= STEADY * abs(cost)
+        if not self.closing and (steady or self.count >= CLOSING_BY):
+            self._closing_from = self.count
 
     @property
     def done(self) -> bool:
+        """When the violations have vanished, or have stopped falling."""
         if not self._rounds:
             return False
         first, best = self._rounds[0], self._best()
-        if first.verdict is None or best.verdict is None or not first.verdict.violations:
+        if not first.violations or self.count >= MOST_ROUNDS:
             return True
-        if best.verdict.excess == 0:
-            cheap = best.bills.sum() - first.bills.sum() <= NEGLIGIBLE * np.abs(first.bills).sum()
-            settled = self.count >= LEAST_ROUNDS and self._excesses()[LEAST_ROUNDS - 1 :].min() == 0
-            return cheap or settled or self.count >= MOST_ROUNDS
-        excesses = self._excesses()
-        stalled = self.count > 2 * PATIENCE and excesses.min() > 0.99 * excesses[:-PATIENCE].min()
-        return stalled or self.count >= MOST_ROUNDS
+        if best.excess == 0 and best.cost - first.cost <= NEGLIGIBLE * abs(first.cost):
+            return True
+        if self._closing_from is None:
+            return False
+        if best.excess == 0:
+            return any(one.excess == 0 for one in self._rounds[self._closing_from - 2 :])
+        if self.count < self._closing_from + PATIENCE:
+            return False
+        return best.excess > 0.98 * min(one.excess for one in self._rounds[:-PATIENCE])
 
-    def _excesses(self) -> Floats:
-        return np.array([one.verdict.excess if one.verdict else 0.0 for one in self._rounds])
+    @property
+    def closing(self) -> bool:
+        """Whether the costs have settled, so that the DSO should now press for its limits."""
+        return self._closing_from is not None
+
+    def result(self) -> DayPlan:
+        """The best round's plan. The DSO owes each community what that costs it beyond its first."""
+        case, first, best = self._day.case, self._rounds[0], self._best()
+        plans = [
+            compensated(community.day.case, replace(blind, price=plan.price), plan)
+            for community, blind, plan in zip(self.communities, first.plans, best.plans, strict=True)
+        ]
+        plan = self._joined(plans)
+        gap = sum(own.figures["gap"] for own in first.plans)
+        figures: dict[str, Any] = {"iterations": self.count, "optimality_gap": gap}
+        if best.flow is None:
+            return replace(plan, figures=figures)
+        uncured = _uncured(case, best.flow)
+        figures |= {
+            "violations": [one.violations for one in self._rounds],
+            "opportunity_cost": float(plan.compensation.sum()),
+            "uncured": uncured,
+            "taps": best.taps,
+            "trace": [(round(o.excess,5), round(float(o.cost-first.cost),3)) for o in self._rounds],
+        }
+        warnings = _warnings(case, "communities", best.flow, uncured)
+        return replace(plan, figures=figures, warnings=warnings)
 
     def _best(self) -> _Round:
         """The cheapest of the rounds that come within 1% of the least violation."""
-        excesses = self._excesses()
-        near = np.flatnonzero(excesses <= 1.01 * excesses.min())
-        return min((self._rounds[number] for number in near), key=lambda one: one.bills.sum())
-
-    def result(self) -> DayPlan:
-        first, best = self._rounds[0], self._best()
-        plan, verdict = best.plan, best.verdict
-        moved = np.abs(plan.schedule.draw_kwh - first.plan.schedule.draw_kwh).sum(axis=0)
-        verdicts = [one.verdict for one in self._rounds if one.verdict]
-        figures = {
-            "iterations": self.count,
-            "violations": [one.violations for one in verdicts],
-            "coordination_cost": float(best.bills.sum() - first.bills.sum()),
-            "taps": verdict.taps if verdict else {},
-            "optimality_gap": first.plan.figures["gap"],
-            "trace": [(round(o.verdict.excess,5), round(float(o.bills.sum()-first.bills.sum()),3)) for o in self._rounds if o.verdict],
-        }
-        warnings = []
-        if verdict and verdict.violations:
-            warnings.append(
-                f"The communities cannot keep the grid in limits in {verdict.violations} slots. "
-                f"The worst is {iso(self._day.case.starts[verdict.worst_slot])}: {verdict.worst}."
-            )
-        return DayPlan(
-            *(plan.schedule, plan.price, plan.compensation, moved, plan.reactive_price),
-            *(plan.charges, tuple(warnings), figures),
-        )
+        least = min(one.excess for one in self._rounds)
+        near = (one for one in self._rounds if one.excess <= 1.01 * least)
+        return min(near, key=lambda one: one.cost)
 
     def _joined(self, plans: Sequence[DayPlan]) -> DayPlan:
         """The communities' plans as one, in the order of the case's members."""
@@ -146,12 +168,13 @@ class Rounds:
             for name in sorted({name for plan in plans for name in plan.charges})
         }
         reactive = [plan.reactive_price for plan in plans if plan.reactive_price is not None]
-        nothing = np.zeros(len(order))
         return DayPlan(
-            *(schedule, side_by_side([plan.price for plan in plans]), nothing, nothing),
+            schedule=schedule,
+            price=side_by_side([plan.price for plan in plans]),
+            compensation=side_by_side([plan.compensation for plan in plans]),
+            restricted_kwh=side_by_side([plan.restricted_kwh for plan in plans]),
             reactive_price=side_by_side(reactive) if reactive else None,
             charges=charges,
-            figures={"gap": sum(plan.figures.get("gap", 0.0) for plan in plans)},
         )
 
 
@@ -161,7 +184,7 @@ def plan_communities_day(day: Day, grid: Grid | None = None, *, trades: bool = T
     operator = grid and Operator(grid, len(day.case.starts), rounds.typical_price)
     while not rounds.done:
         plans = list(map(plan_community, rounds.communities, rounds.signals))
-        rounds.record(plans, operator and operator.review(rounds.offers(plans)))
+        rounds.record(plans, operator and operator.review(rounds.offers(plans), rounds.closing))
     return rounds.result()
 
 

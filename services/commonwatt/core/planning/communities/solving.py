@@ -73,6 +73,8 @@ class _Relaxation:
             problem.leaning,
         )
         self._solver = _loaded(self.reduced, self._offset)
+        self._solver.setOptionValue("presolve", "off")
+        self._solver.setOptionValue("simplex_scale_strategy", 0)
 
     def solve(self, closed: Bools | None = None) -> Answer | None:
         values, duals = self._fixed.copy(), np.zeros(len(self.problem.row_low))
@@ -182,5 +184,7 @@ def _optimal(solver: Any) -> bool:
         solver.run()
         if solver.getModelStatus() == highspy.HighsModelStatus.kOptimal:
             return True
-        solver.clearSolver()  # a stale basis can fail where a fresh start does not
+        solver.clearSolver()  # a stale basis can fail where a fresh, careful start does not
+        solver.setOptionValue("presolve", "on")
+        solver.setOptionValue("simplex_scale_strategy", 2)
     return False

@@ -1,6 +1,7 @@
 """The DSO's view of a day: each limit that was ever broken, linearised in every slot."""
 
 from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -8,12 +9,13 @@ from commonwatt.core.grid import Flow, Grid
 from commonwatt.core.grid.distflow import SIDES, DistFlow, State
 from commonwatt.core.grid.distflow_tree import radial_tree
 from commonwatt.core.grid.limits import KINDS
-from commonwatt.core.model.arrays import Floats
+from commonwatt.core.model.arrays import Floats, Ints
 
-MARGIN = 2e-4
+MARGIN = 4e-5
 """Aim this far inside each limit, in the units of `Limits`, so as to cross it in finite time."""
+BALANCED_PERCENT = 1e-3
 AGREEMENT_PU = 2e-4
-"""DistFlow stands for the network only if its voltages are this close to the AC power flow's."""
+"""DistFlow stands for the network only if the AC power flow is this even, and this close to it."""
 STANDS_IN = 0.6
 """A watched limit with this share of its feeder's worst violation stands in for that one."""
 
@@ -38,48 +40,49 @@ class Survey:
 class Surveyor:
     """DistFlow sets the taps of a radial network, and prices its limits if it is balanced."""
 
-    def __init__(self, grid: Grid, slots: int) -> None:
+    def __init__(self, grid: Grid) -> None:
         self._grid = grid
-        tree = radial_tree(grid)
-        self._model = tree and DistFlow(tree, grid.settings)
-        self._taps = self._model.resting_taps(slots) if self._model else np.zeros(0, np.int64)
+        self._taps: Ints | None = None
         self._rows: _BalancedRows | _PhaseRows | None = None
 
-    @property
-    def uses_distflow(self) -> bool:
-        return isinstance(self._rows, _BalancedRows)
+    @cached_property
+    def _model(self) -> DistFlow | None:
+        tree = radial_tree(self._grid)
+        return tree and DistFlow(tree, self._grid.settings)
 
     def survey(self, draw_kw: Floats, draw_kvar: Floats) -> Survey:
         """Look at draws (T, N)."""
-        state = self._regulated(draw_kw, draw_kvar)
-        taps = self._model.named(self._taps) if self._model else {}
+        solve = cache(lambda model: self._regulated(model, draw_kw, draw_kvar))
+        taps: Taps = {}
+        if self._grid.network.tap_changers and self._model:
+            taps = self._model.named(solve(self._model)[1])
         flow = self._grid.flow(draw_kw, draw_kvar, {n: np.array(p) for n, p in taps.items()})
         if self._rows is None:
-            faithful = self._model and state and self._agrees(self._model, state, flow)
-            self._rows = _BalancedRows(self._model) if self._model and faithful else _PhaseRows()
-        if isinstance(self._rows, _PhaseRows):
-            rows = self._rows.update(self._grid, taps, np.hstack([draw_kw, draw_kvar]), flow)
-        else:
-            assert state is not None
-            rows = self._rows.update(state, flow)
-        return Survey(flow, taps, *rows)
+            self._rows = _PhaseRows()
+            model = self._model if flow.trace.unbalance_percent.max() < BALANCED_PERCENT else None
+            if model and _agree(model, solve(model)[0], flow):
+                self._rows = _BalancedRows(model)
+        if isinstance(self._rows, _BalancedRows):
+            return Survey(flow, taps, *self._rows.update(solve(self._model)[0], flow))
+        draws = np.hstack([draw_kw, draw_kvar])
+        return Survey(flow, taps, *self._rows.update(self._grid, taps, draws, flow))
 
-    def _regulated(self, draw_kw: Floats, draw_kvar: Floats) -> State | None:
-        if self._model is None:
-            return None
-        state = self._model.solve(draw_kw, draw_kvar, self._taps)
+    def _regulated(self, model: DistFlow, draw_kw: Floats, draw_kvar: Floats) -> tuple[State, Ints]:
+        """Move the taps on from where the last round left them."""
+        taps = model.resting_taps(len(draw_kw)) if self._taps is None else self._taps
+        state = model.solve(draw_kw, draw_kvar, taps)
         for _ in range(3):
-            taps = self._model.best_taps(state, self._taps, MARGIN)
-            if np.array_equal(taps, self._taps):
+            better = model.best_taps(state, taps, MARGIN)
+            if np.array_equal(better, taps):
                 break
-            self._taps, state = taps, self._model.solve(draw_kw, draw_kvar, taps)
-        return state
+            taps, state = better, model.solve(draw_kw, draw_kvar, better)
+        self._taps = taps
+        return state, taps
 
-    @staticmethod
-    def _agrees(model: DistFlow, state: State, flow: Flow) -> bool:
-        """Whether every slot has a solution, its phases are alike, and its voltages match."""
-        apart_pu = np.abs(state.v_pu[model.tree.member_node].T - flow.member_v_pu).max()
-        return bool(apart_pu <= AGREEMENT_PU and flow.trace.unbalance_percent.max() < 1e-3)
+
+def _agree(model: DistFlow, state: State, flow: Flow) -> bool:
+    apart_pu = np.abs(state.v_pu[model.tree.member_node].T - flow.member_v_pu)
+    return bool(apart_pu.max() <= AGREEMENT_PU)
 
 
 class _BalancedRows:
