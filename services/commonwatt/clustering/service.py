@@ -12,6 +12,7 @@ from prometheus_client import Counter, Gauge
 from commonwatt.bus import log as records
 from commonwatt.bus import metrics
 from commonwatt.bus.messages.days import DayOpened, DayPlanned, Outlook, Plan
+from commonwatt.bus.remote_communities import plan_communities_remote
 from commonwatt.bus.remote_grid import RemoteGrid
 from commonwatt.bus.service import Service
 from commonwatt.bus.setup import Setup
@@ -22,6 +23,7 @@ from commonwatt.core.model.errors import CommonwattError
 from commonwatt.core.model.plan import Day, DayPlan
 from commonwatt.core.model.slots import iso
 from commonwatt.core.planning.days import plan_day, plan_without_search, with_warnings
+from commonwatt.core.planning.stores import short_vehicles
 
 SEARCH_SHARE = 0.7
 """Of the clock's wait, what the full plan may take. The rest is for the plain one."""
@@ -135,7 +137,8 @@ class Clustering(Service):
 
     async def _full_plan(self, day: Day, workers: RemoteWorkers) -> DayPlan:
         options, start = self.setup.options, int(day.case.starts[0])
-        # COMMUNITIES
+        if options.sharing == "communities":
+            return with_warnings(await plan_communities_remote(self.bus, day), *short_vehicles(day))
         earlier = [kwh for began, kwh in self._restricted_kwh.items() if began < start]
         return await asyncio.to_thread(
             plan_day,

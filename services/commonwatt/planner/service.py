@@ -13,6 +13,7 @@ from commonwatt.bus.messages.planning import CostsWanted, SplitWanted, Worked
 from commonwatt.bus.service import Service
 from commonwatt.core.planning.dispatch import Dispatcher
 from commonwatt.core.planning.search.regroup import Part, split
+from commonwatt.planner.communities import serve_communities
 
 REMEMBERED_DAYS = 4
 
@@ -68,7 +69,7 @@ async def serve_planning(bus: Bus) -> None:
     worker = Worker()
     await bus.serve(CostsWanted, worker.costs, at_once=True)
     await bus.serve(SplitWanted, worker.split, at_once=True)
-    # COMMUNITIES
+    await serve_communities(bus)
 
 
 class Planner(Service):

@@ -7,10 +7,10 @@ T - 1 are the pool's; the others are one member's balance or one store's level i
 
 from dataclasses import dataclass, fields
 from enum import IntEnum
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from commonwatt.core.model.arrays import Bools, Floats, Ints
 from commonwatt.core.planning.pool import Pool
@@ -168,13 +168,13 @@ def _where(
     first, second = entries
     slot, member = np.nonzero(present)
 
-    def pick(values: ArrayLike, dtype: type = np.float64) -> Floats:
-        if np.ndim(values) == 0:
-            return np.full(len(slot), values, dtype)
-        return np.broadcast_to(values, present.shape)[slot, member].astype(dtype)
+    def pick(values: ArrayLike, dtype: type = np.float64) -> NDArray[Any]:
+        table = np.empty(present.shape, dtype)
+        table[:] = values
+        return table[present]
 
     rows = np.column_stack([pick(first[0], np.int64), pick(second[0], np.int64)])
     weights = np.column_stack([pick(first[1]), pick(second[1])])
     kinds = np.full(len(slot), int(kind))
     bounds = pick(low), pick(high)
-    return Columns(kinds, slot, member, pick(cost), *bounds, rows.astype(np.int64), weights)
+    return Columns(kinds, slot, member, pick(cost), *bounds, rows, weights)

@@ -192,7 +192,7 @@ def _with_grid(result: Result, grid: "Grid", progress: Progress | None) -> Resul
         return grid.flow(*draws, taps={name: np.array(row) for name, row in taps.items()}).trace
 
     result = replace(result, grid=trace(result.schedule, result.figures.get("taps", {})))
-    if result.settings["sharing"] not in SECURE:
-        return result
-    blind = Schedule.join([plan.schedule for plan in _each_day(case, "all", progress)])
-    return replace(result, grid_before=trace(blind, {}))
+    if result.settings["sharing"] in SECURE:
+        blind = list(_each_day(case, "all", progress))
+        return replace(result, grid_before=trace(Schedule.join([p.schedule for p in blind]), {}))
+    return result

@@ -12,6 +12,7 @@ from commonwatt.core.model.arrays import Floats, Ints
 from commonwatt.core.planning.pool import Pool
 
 FORGIVEN = 0.55
+SWEEPS = 3
 
 
 class Guesses:
@@ -37,13 +38,13 @@ class Guesses:
         self._adder = np.zeros((seated.shape[1], 2), np.float32)
         self._adder[: len(price), 0] = self._adder[len(price) : -3, 1] = 1
 
-    def improved(self, chains: int, sweeps: int, random: np.random.Generator) -> list[Ints]:
+    def improved(self, chains: int, random: np.random.Generator) -> list[Ints]:
         """The labels (N,) that each chain ends on, the likeliest first."""
         members = len(self._features) - self._count
         seats = np.array([self._start(members, number, random) for number in range(chains)])
         inside = seats[:, None] == np.arange(self._count)[:, None]
         sums = inside.astype(np.float32) @ self._features
-        for _ in range(sweeps):
+        for _ in range(SWEEPS):
             for member in random.permutation(members):
                 self._step(seats, sums, member)
         return list(seats[np.argsort(self._loss(sums).sum(axis=1), kind="stable"), :members])
@@ -59,9 +60,10 @@ class Guesses:
         """In every chain, exchange `member` with the seat that gains most, or leave it."""
         chain, members = np.arange(len(seats)), seats.shape[1] - self._count
         own, shift = seats[:, member].copy(), self._features - self._features[member]
-        loss = self._loss(sums)
-        change = self._loss(sums[chain, own, None] + shift) - loss[chain, own, None]
-        change += self._loss(sums[chain[:, None], seats] - shift) - loss[chain[:, None], seats]
+        seated = sums.reshape(-1, sums.shape[-1]).take(seats + self._count * chain[:, None], axis=0)
+        here, there = self._loss(seated[:, member, None] + shift), self._loss(seated - shift)
+        now = self._loss(sums)[chain[:, None], seats]
+        change = here - now[:, member, None] + there - now
         mates = seats == own[:, None]
         change[mates] = np.inf
         change[mates.sum(axis=1) <= self._least + 1, members:] = np.inf

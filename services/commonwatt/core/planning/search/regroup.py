@@ -10,7 +10,7 @@ from commonwatt.core.model.plan import Day
 from commonwatt.core.planning.dispatch import Dispatcher
 from commonwatt.core.planning.pool import Pool
 from commonwatt.core.planning.search.costs import CostCache, Evaluate
-from commonwatt.core.planning.search.local import Effort, LocalSearch
+from commonwatt.core.planning.search.local import LocalSearch
 from commonwatt.core.planning.search.tlbo import PAPER_PENALTY_KWH, Classroom
 
 PART_MEMBERS = 50
@@ -18,7 +18,6 @@ PART_CLUSTERS = 5
 """A large pool is dealt into parts with about this many members, or clusters if that is more."""
 MOST_SEARCHED = 150
 """Beyond this, clusters are so large that dealing the members out evenly loses little."""
-PART_EFFORT = Effort(chains=6, sweeps=3, guesses=1, rounds=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +53,7 @@ def regroup(dispatcher: Dispatcher, search: str, seed: int, workers: Workers) ->
     count = cluster_count(members, settings.clusters, least)
     if members <= MOST_SEARCHED:
         whole = Part(day, count, least, search, seed)
-        labels = _search(whole, dispatcher, workers.evaluator(dispatcher), Effort())
+        labels = _search(whole, dispatcher, workers.evaluator(dispatcher), brief=False)
     else:
         labels = _in_parts(dispatcher.pool, Part(day, count, least, search, seed), workers)
     _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
@@ -64,7 +63,7 @@ def regroup(dispatcher: Dispatcher, search: str, seed: int, workers: Workers) ->
 def split(part: Part) -> Ints:
     """One part's labels. They depend on nothing but the part."""
     dispatcher = Dispatcher(part.day)
-    return _search(part, dispatcher, dispatcher.costs, PART_EFFORT)
+    return _search(part, dispatcher, dispatcher.costs, brief=True)
 
 
 def dealt(pool: Pool, count: int) -> Ints:
@@ -77,7 +76,7 @@ def dealt(pool: Pool, count: int) -> Ints:
     return np.where(lap % 2, count - 1 - place, place)
 
 
-def _search(part: Part, dispatcher: Dispatcher, evaluate: Evaluate, effort: Effort) -> Ints:
+def _search(part: Part, dispatcher: Dispatcher, evaluate: Evaluate, *, brief: bool) -> Ints:
     case, pool = part.day.case, dispatcher.pool
     if part.count in (1, len(case.members)):
         return np.arange(len(case.members)) % part.count
@@ -86,7 +85,8 @@ def _search(part: Part, dispatcher: Dispatcher, evaluate: Evaluate, effort: Effo
     if part.search == "tlbo":
         classroom = Classroom(costs, part.count, part.least, PAPER_PENALTY_KWH * pool.typical_price)
         return classroom.search(len(case.members), random)
-    return LocalSearch(dispatcher.afresh(), costs, part.count, part.least).search(random, effort)
+    local = LocalSearch(dispatcher.afresh(), costs, part.count, part.least)
+    return local.guess(random) if brief else local.search(random)
 
 
 def _in_parts(pool: Pool, whole: Part, workers: Workers) -> Ints:

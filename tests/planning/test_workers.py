@@ -1,0 +1,91 @@
+"""Searches whose batches go over a real broker."""
+
+import asyncio
+from contextlib import AsyncExitStack
+
+import numpy as np
+import pytest
+from prometheus_client import REGISTRY
+
+from commonwatt.bus.connection import connect
+from commonwatt.bus.messages.planning import CostsWanted, DayData
+from commonwatt.clustering.workers import RemoteWorkers
+from commonwatt.core.model.homes import simulate_case
+from commonwatt.core.model.plan import Day
+from commonwatt.core.planning.days import plan_day
+from commonwatt.core.planning.dispatch import Dispatcher
+from commonwatt.planner.service import Worker, serve_planning
+from tests.planning.cases import random_case, with_clusters
+
+
+def batches(outcome):
+    return REGISTRY.get_sample_value("commonwatt_planner_batches_total", {"outcome": outcome}) or 0
+
+
+def homes(members, clusters, stores):
+    case = simulate_case(members, slot_minutes=120, battery_share=stores, ev_share=stores)
+    return Day.first(with_clusters(case, clusters, 3))
+
+
+@pytest.mark.parametrize(
+    ("day", "search"),
+    [(homes(16, 4, 0.2), "local"), (homes(9, 3, 0.2), "tlbo"), (homes(160, 30, 0.05), "local")],
+    ids=["local", "tlbo", "large pool"],
+)
+async def test_two_workers_give_the_plan_of_one_process(endpoint, day, search):
+    done, failed = batches("done"), batches("failed")
+    async with AsyncExitStack() as stack:
+        bus, *others = [await stack.enter_async_context(connect(endpoint, "test")) for _ in "abc"]
+        for other in others:
+            await serve_planning(other)
+        workers = RemoteWorkers(bus, patience_seconds=60)
+        assert await workers.queue.roll_call(2, 30)
+        plan = await asyncio.to_thread(plan_day, day, "clusters", search=search, workers=workers)
+    here = plan_day(day, "clusters", search=search)
+    np.testing.assert_array_equal(plan.schedule.cluster, here.schedule.cluster)
+    np.testing.assert_array_equal(plan.schedule.draw_kwh, here.schedule.draw_kwh)
+    assert batches("done") > done + 1 and batches("failed") == failed
+
+
+async def test_the_batch_of_a_lost_worker_goes_to_another(endpoint):
+    dispatcher, clusters = Dispatcher(Day.first(random_case(0, "retailers"))), [(0, 1), (0, 2, 3)]
+    taken, done, failed = asyncio.Event(), batches("done"), batches("failed")
+
+    async def take_and_hang(_):
+        taken.set()
+        await asyncio.Event().wait()
+
+    async with connect(endpoint, "clustering") as bus, connect(endpoint, "planner") as survivor:
+        async with connect(endpoint, "planner") as doomed:
+            await doomed.serve(CostsWanted, take_and_hang, at_once=True)
+            await doomed.flush()
+            evaluate = RemoteWorkers(bus, patience_seconds=1.5).evaluator(dispatcher)
+            costs = asyncio.ensure_future(asyncio.to_thread(evaluate, clusters))
+            await taken.wait()
+            await serve_planning(survivor)
+        assert await costs == dispatcher.costs(clusters)
+    assert batches("failed") > failed and batches("done") == done + 1
+
+
+async def test_with_no_worker_the_batch_is_done_at_home(endpoint, caplog):
+    dispatcher = Dispatcher(Day.first(random_case(0, "retailers")))
+    async with connect(endpoint, "clustering") as bus:
+        costs = await asyncio.to_thread(RemoteWorkers(bus).evaluator(dispatcher), [(0, 1)])
+    assert costs == dispatcher.costs([(0, 1)])
+    assert "No planner worker" in caplog.text
+
+
+async def test_a_worker_asks_for_a_day_that_it_does_not_know_and_declines_while_busy():
+    worker, data = Worker(), DayData.of(Day.first(random_case(0, "ordinary")))
+    brief = CostsWanted(digest=data.digest(), clusters=[[0, 1]])
+    assert (await worker.costs(brief)).status == "unknown"
+    in_full = CostsWanted(day=data, clusters=[[0, 1]])
+    first, second = await asyncio.gather(worker.costs(in_full), worker.costs(in_full))
+    assert (first.status, second.status) == ("done", "busy")
+    assert (await worker.costs(brief)).costs == pytest.approx(first.costs)
+
+
+def test_a_day_on_the_wire_holds_no_private_parameter():
+    text = DayData.of(homes(4, 1, 0.5)).model_dump_json()
+    assert '"battery_kw"' in text
+    assert not any(f'"{name}"' in text for name in ("alpha", "beta", "gamma"))
