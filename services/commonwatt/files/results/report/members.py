@@ -114,15 +114,18 @@ def _clusters(result: Result) -> list[Block]:
 
 
 def steady_colours(daily: Ints) -> Ints:
-    """(days, N) clusters renumbered so that as many members as can keep yesterday's number."""
-    from scipy.optimize import linear_sum_assignment
-
+    """(days, N) clusters renumbered after yesterday's, the largest overlaps first."""
     colours = np.array([np.unique(day, return_inverse=True)[1] for day in daily], dtype=np.int64)
     count = int(colours.max()) + 1
     for day in range(1, len(colours)):
         overlap = np.zeros((count, count))
         np.add.at(overlap, (colours[day], colours[day - 1]), 1)
-        colours[day] = linear_sum_assignment(overlap, maximize=True)[1][colours[day]]
+        renumbered = np.empty(count, dtype=np.int64)
+        for _ in range(count):
+            today, yesterday = divmod(int(overlap.argmax()), count)
+            renumbered[today] = yesterday
+            overlap[today, :] = overlap[:, yesterday] = -1
+        colours[day] = renumbered[colours[day]]
     return colours
 
 
