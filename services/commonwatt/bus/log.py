@@ -60,7 +60,7 @@ async def history(
     """The records of a kind, oldest first; `since` is by the broker's wall clock."""
     reader = Reader(bus, [kind])
     batches = streams.follow(bus, LOG_STREAM, kind.pattern(**fixed), since=since)
-    async with aclosing(batches):  # type: ignore[type-var]
+    async with aclosing(batches):
         async for batch in batches:
             for stored in batch:
                 if isinstance(message := reader.read(stored), kind):

@@ -85,7 +85,7 @@ async def _trade(setup: Setup, resumes: bool, metrics_port: int) -> list[tuple[i
 
 @contextmanager
 def _state_folder(state: Path, fingerprint: str) -> Iterator[bool]:
-    """Whether the folder holds this very replay, unfinished. Any other replay's state is cleared."""
+    """Whether the folder holds this very replay, unfinished. Any other replay is cleared."""
     marker, lock = state / MARKER, state / "replay.lock"
     if state.is_file() or (not marker.exists() and set(state.glob("*")) - {lock}):
         raise InputError(f"{state} is in the way, and is not a replay's. Choose another --out.")

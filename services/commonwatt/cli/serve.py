@@ -130,6 +130,8 @@ def serve(
         with wiring.monitored(built, listen, metrics_port) as bound:
             async with wiring.market(built, BROKER_PATIENCE_SECONDS):
                 planning.say(f"Serving {', '.join(sorted(names))}; metrics on {listen}:{bound}.")
+                for url in (service.url for service in built if hasattr(service, "url")):
+                    planning.say(f"The console is at {url}")
                 await wiring.finish(built, strict=False)
 
     wiring.interruptible(work())

@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequen
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass, field
 from importlib import import_module
+from subprocess import Popen
 from typing import Any, TypeVar
 
 from commonwatt.bus.metrics import serve_metrics
@@ -109,7 +110,9 @@ async def market(services: Sequence[Service], patience_seconds: float = 5) -> As
         yield
 
 
-async def finish(services: Sequence[Service], *, strict: bool) -> None:
+async def finish(
+    services: Sequence[Service], *, strict: bool, processes: Sequence["Popen[bytes]"] = ()
+) -> None:
     """Wait for the clock's last slot, or for ever. When `strict`, any failure ends the wait."""
     clocks = [service.finished for service in services if isinstance(service, Clock)]
     while True:
@@ -118,6 +121,8 @@ async def finish(services: Sequence[Service], *, strict: bool) -> None:
                 raise CommonwattError(
                     f"The {service.name} service failed: {service.tasks.failure.result()}"
                 )
+        if any(process.poll() is not None for process in processes):
+            raise CommonwattError("One of the market's processes has ended. Its message is above.")
         if clocks and clocks[0].done():
             return
         await asyncio.wait(clocks, timeout=0.2) if clocks else await asyncio.sleep(0.2)

@@ -10,6 +10,7 @@ from datetime import timedelta
 from prometheus_client import Counter, Gauge
 
 from commonwatt.bus import log, metrics, streams
+from commonwatt.bus.access.recall import serve_recall
 from commonwatt.bus.messages.clock import DeviceTime, Dispatched, SlotEnded, SlotOpened
 from commonwatt.bus.messages.days import DayOpened, DayPlanned
 from commonwatt.bus.messages.ledger import LedgerStatus
@@ -69,10 +70,10 @@ class Clock(Service):
         self._dispatched: dict[int, set[str]] = {}
         self.slot_seconds: list[float] = []
         """From opening to settlement, for each slot of a run with an end."""
-        self.missed = 0
 
     async def start(self) -> None:
         await streams.ensure_log(self.bus, self.setup.options.replicas)
+        await serve_recall(self.bus)
         await self.bus.subscribe(SlotOpened, self._on_opened)
         await self.bus.subscribe(SlotEnded, self._on_ended)
         await self.bus.subscribe(DayPlanned, self._on_planned)
@@ -123,7 +124,8 @@ class Clock(Service):
             await self._plan_day(start, max(start - lead - time.time(), timing.deadline_seconds))
             await _sleep_until(start - lead)
             if time.time() < start:
-                await self._trade(start)
+                with metrics.STAGE.labels("slot").time():
+                    await self._trade(start)
             start += seconds
         await ending
         await self.until(lambda: self._settled >= start - seconds, None)
@@ -147,10 +149,9 @@ class Clock(Service):
             deadline_seconds=self._timing.deadline_seconds,
             plan_seconds=seconds,
         )
-        with metrics.STAGE.labels("plan").time():
-            await self.bus.publish(day)
-            if not await self.until(lambda: start < self._planned_until, seconds):
-                self._miss("plan", start)  # the next slot asks again
+        await self.bus.publish(day)
+        if not await self.until(lambda: start < self._planned_until, seconds):
+            self._miss("plan", start)  # the next slot asks again
 
     async def _trade(self, start: int, again: bool = False) -> None:
         if self._ended >= start and not again:
@@ -188,7 +189,6 @@ class Clock(Service):
             self.slot_seconds.append(seconds)
 
     def _miss(self, stage: str, start: int) -> None:
-        self.missed += 1
         metrics.MISSED.labels(stage).inc()
         logger.warning("%s: the %s stage missed its deadline", iso(start), stage)
 

@@ -11,6 +11,8 @@ from commonwatt.core.model.arrays import Floats
 
 CUSHION = TOLERANCE / 2
 """Aimed for inside each limit, so that the AC check seldom has to send us round again."""
+CURVATURE = 0.02
+"""The same, as a share of the excess: the linear model promises slightly too much."""
 NO_EFFECT = 1e-9
 
 
@@ -56,7 +58,12 @@ class Relief:
             relief = -limits.per_kw / self._hours
             best = np.abs(relief).max(axis=1, initial=0)
             kept = best > NO_EFFECT
-            need = limits.excess + CUSHION + relief @ self.award_kwh
+            need = (
+                limits.excess
+                + CURVATURE * limits.excess.clip(0)
+                + CUSHION
+                + relief @ self.award_kwh
+            )
             needs = Needs(
                 relief[kept] / best[kept, None], need[kept] / best[kept], limits.feeder[kept]
             )

@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack, closing
 from prometheus_client import Counter, Gauge
 
 from commonwatt.bus import log, metrics, streams
+from commonwatt.bus.access.recall import serve_recall
 from commonwatt.bus.messages.base import Message
 from commonwatt.bus.messages.clock import SlotEnded, SlotOpened
 from commonwatt.bus.messages.days import DayPlanned
@@ -35,6 +36,7 @@ ENERGY = Counter("commonwatt_energy_kwh", "Settled energy.", ["kind"])
 SILENT = Gauge("commonwatt_silent_meters", "Members that the latest slot had to estimate.")
 MEMBERS = Gauge("commonwatt_members", "Members in the latest settlement.")
 SAVING = Gauge("commonwatt_saving", "Against no market, summed since this ledger started.")
+THROUGH = Gauge("commonwatt_settled_time_seconds", "The start of the latest settled slot.")
 LAST = Gauge("commonwatt_last_settlement_timestamp_seconds", "By the wall clock.")
 
 
@@ -55,6 +57,7 @@ class Ledger(Service):
         if path:
             await self._resources.enter_async_context(sole_use(path))
         stream = await streams.ensure_log(self.bus, self.setup.options.replicas)
+        await serve_recall(self.bus)
         self.view = view = self._resources.enter_context(closing(View(path)))
         identity = stream["config"]["metadata"][streams.LOG_ID]
         if (
@@ -135,6 +138,7 @@ class Ledger(Service):
             if (start := self._due()) is not None:
                 await self._settle(start)
             if self._current:
+                THROUGH.set(self.view.settled or 0)
                 await self.bus.publish(LedgerStatus(settled=self.view.settled))
 
     def _due(self) -> int | None:

@@ -103,7 +103,7 @@ class Settler:
         return table[self._ids, 0], table[self._ids, 1]
 
     def _estimate(self, start: int, energy: Ints, unknown: Bools, promised: Promised) -> None:
-        """An unread member is taken to have kept its schedule, or else to have gone on as it was."""
+        """An unread member is taken to have kept its schedule, or else to go on as before."""
         if unknown.any():
             before = self._settled(start - self._setup.case.slot_seconds)[0]
             draw = np.where(promised.heard, promised.draw + promised.award, before)[unknown]

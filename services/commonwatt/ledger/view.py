@@ -65,6 +65,7 @@ class View:
                 f"PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; {SCHEMA}"
             )
             self._ids: dict[str, int] = dict(self.db.execute("SELECT name, id FROM members"))
+            self._marks: dict[str, Any] = dict(self.db.execute("SELECT name, value FROM marks"))
         except BaseException as error:
             self.db.close()
             if isinstance(error, sqlite3.DatabaseError):
@@ -87,11 +88,11 @@ class View:
         return None if row is None else row[0]
 
     def mark(self, name: str, default: Any = 0) -> Any:
-        found = self.value("SELECT value FROM marks WHERE name = ?", name)
-        return default if found is None else found
+        return self._marks.get(name, default)
 
     def set_marks(self, **marks: object) -> None:
         self.db.executemany("INSERT OR REPLACE INTO marks VALUES (?, ?)", marks.items())
+        self._marks |= marks
 
     def ids(self, names: list[str]) -> list[int]:
         try:

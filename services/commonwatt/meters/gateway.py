@@ -6,6 +6,7 @@ from contextlib import suppress
 from prometheus_client import Counter
 
 from commonwatt.bus import log, streams, subjects
+from commonwatt.bus.access.logins import topic_fault
 from commonwatt.bus.connection import TRANSIENT
 from commonwatt.bus.endpoint import Endpoint
 from commonwatt.bus.messages.clock import SlotOpened
@@ -13,6 +14,7 @@ from commonwatt.bus.messages.devices import Readings
 from commonwatt.bus.mqtt import Link
 from commonwatt.bus.service import Service
 from commonwatt.bus.setup import Setup
+from commonwatt.core.model.errors import InputError
 from commonwatt.core.model.money import to_micro
 from commonwatt.meters.intake import Intake, Row
 
@@ -43,6 +45,9 @@ class Gateway(Service):
     async def start(self) -> None:
         devices, replicas = self.setup.case.devices, self.setup.options.replicas
         topics = [] if self._device_broker else [subjects.subject_of(d.topic) for d in devices]
+        for device in () if self._device_broker else devices:
+            if fault := topic_fault(device.topic):
+                raise InputError(f"devices.csv, member {device.member!r}: {fault}")
         await streams.ensure_log(self.bus, replicas)
         inbox = await streams.ensure_inbox(self.bus, topics, replicas)
         self._inbox, self._intake = inbox["created"], Intake(self.bus, self.setup)
@@ -60,7 +65,7 @@ class Gateway(Service):
 
     async def _carry(self, done: int) -> None:
         async for batch in streams.follow(self.bus, subjects.INBOX_STREAM, after=done):
-            if rows := [row for stored in batch if (row := self._intake.row(stored))]:
+            if rows := [row for stored in batch for row in self._intake.rows(stored)]:
                 *first, last = self._shares(rows)
                 # Only the last record moves the mark, so a crash between them loses nothing.
                 await asyncio.gather(*(self._record(*share, done) for share in first))
@@ -95,14 +100,17 @@ class Gateway(Service):
         RECORDED.inc(len(rows))
 
     def _relay_devices(self) -> None:
-        member_at = {device.topic: device.member for device in self.setup.case.devices}
+        members_at: dict[str, list[str]] = {}
+        for device in self.setup.case.devices:
+            members_at.setdefault(device.topic, []).append(device.member)
         waiting: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue(RELAY_QUEUE)
 
         def take(topic: str, payload: bytes) -> None:
-            if len(payload) > streams.MAX_DEVICE_BYTES or waiting.full():
-                self.bus.set_aside("overflow" if waiting.full() else "oversized", topic, "")
-            elif topic in member_at:
-                waiting.put_nowait((subjects.raw_subject(member_at[topic]), payload))
+            for member in members_at.get(topic, ()):
+                if len(payload) > streams.MAX_DEVICE_BYTES or waiting.full():
+                    self.bus.set_aside("overflow" if waiting.full() else "oversized", topic, "")
+                else:
+                    waiting.put_nowait((subjects.raw_subject(member), payload))
 
         async def relay() -> None:
             while True:
@@ -110,6 +118,6 @@ class Gateway(Service):
                 with suppress(*TRANSIENT):
                     await self.bus.client.publish(subject, payload)
 
-        self._link = Link(Endpoint("", self._device_broker), self.user, list(member_at), take)
+        self._link = Link(Endpoint("", self._device_broker), self.user, list(members_at), take)
         self.bus.spawn(self._link.run(), vital=True)
         self.bus.spawn(relay())

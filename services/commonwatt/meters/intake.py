@@ -1,6 +1,7 @@
 """From what devices publish to readings that can be trusted to belong to their member."""
 
 import time
+from collections import defaultdict
 from typing import NamedTuple
 
 from commonwatt.bus import subjects
@@ -31,22 +32,27 @@ class Intake:
     def __init__(self, bus: Bus, setup: Setup) -> None:
         self._bus, self._case = bus, setup.case
         self._member_at = {Reading.pattern(member=name): name for name in setup.case.names}
-        self._device_at: dict[str, Device] = {}
+        self._device_at: defaultdict[str, list[Device]] = defaultdict(list)
         for device in setup.case.devices:
-            self._device_at[subjects.subject_of(device.topic)] = device
-            self._device_at[subjects.raw_subject(device.member)] = device
+            self._device_at[subjects.subject_of(device.topic)].append(device)
+            self._device_at[subjects.raw_subject(device.member)].append(device)
         self._spacing = max(1, min(60, setup.case.slot_seconds // KEEP_PER_SLOT))
         self._last_kept: dict[str, int] = {}
         self._export_kwh: dict[str, float] = {}
         self.market_time = int(setup.case.starts[0])
         """The latest slot, which on a virtual clock can lie far from today."""
 
-    def row(self, stored: Stored) -> Row | None:
+    def rows(self, stored: Stored) -> list[Row]:
         """None for a message that is counted and set aside, or that tells nothing new."""
         if len(stored.data) > MAX_DEVICE_BYTES:
-            return self._refuse("oversized", stored, f"{len(stored.data)} bytes")
-        if device := self._device_at.get(stored.subject):
-            return self._from_device(device, stored)
+            found = [self._refuse("oversized", stored, f"{len(stored.data)} bytes")]
+        elif devices := self._device_at.get(stored.subject):
+            found = [self._from_device(device, stored) for device in devices]
+        else:
+            found = [self._from_reading(stored)]
+        return [row for row in found if row]
+
+    def _from_reading(self, stored: Stored) -> Row | None:
         try:
             reading = Reading.model_validate_json(stored.data)
         except ValueError as error:

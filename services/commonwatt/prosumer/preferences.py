@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from commonwatt.bus.setup import Setup
+from commonwatt.core.market.pairs import MANY_PAIRS
 from commonwatt.core.model.arrays import Floats, Ints
 
 
@@ -20,7 +21,9 @@ class Preferences:
 
     def hints(self, columns: Ints) -> dict[str, Any]:
         """For `choose_pairs`, over the members in these columns."""
-        hints = {}
+        hints: dict[str, Any] = {}
+        if len(columns) <= 200 and (self._feeder is not None or self._neighbour is not None):
+            hints["dense_limit"] = MANY_PAIRS
         if self._feeder is not None:
             hints["feeder"] = self._feeder[columns]
         if self._neighbour is not None:

@@ -46,8 +46,7 @@ class Prosumer(Service):
         super().__init__(setup)
         self.host, self._columns = host, setup.roster.columns[host]
         self._own = replace(setup, case=setup.case.only(self._columns), grid=None)
-        case = self._own.case
-        self._wishes = Wishes(*map(case.column, ("alpha", "beta", "gamma", "flexible_share")))
+        self._wishes = Wishes.of(self._own.case)
         self._prices, self._homes = PriceList(setup.case), Homes(self._own)
         self._mailbox = Mailbox()
         self._talks = Talks(self, host, self._mailbox, Preferences(setup))

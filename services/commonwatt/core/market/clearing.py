@@ -9,7 +9,7 @@ import numpy as np
 from commonwatt.core.market.central import solve_centrally
 from commonwatt.core.market.negotiation import NEGOTIATORS, Negotiator, short_side_kwh
 from commonwatt.core.market.offers import Offers
-from commonwatt.core.market.pairs import Pairs, all_pairs, choose_pairs
+from commonwatt.core.market.pairs import MANY_PAIRS, Pairs, all_pairs, choose_pairs
 from commonwatt.core.market.rounds import BLUR, SCOUTING_ROUNDS, TOLERANCE, Keeper, Opening
 from commonwatt.core.model.arrays import Floats, Ints
 from commonwatt.core.model.errors import InputError
@@ -107,7 +107,7 @@ def _agree(
     tolerance = 1e-6 if obliged else TOLERANCE / 4 if len(market) <= 200 else TOLERANCE
 
     def negotiate(volume_kwh: Floats, opening: Opening, rounds: float) -> tuple[Negotiator, Keeper]:
-        pairs = (all_pairs if dense else choose_pairs)(volume_kwh, market)
+        pairs = choose_pairs(volume_kwh, market, dense_limit=np.inf if dense else MANY_PAIRS)
         keeper = Keeper(opening, method, tolerance)
         side = NEGOTIATORS[method](np.arange(len(market)), offers, pairs, opening, bonus(pairs))
         while not keeper.finished and keeper.terms.number < rounds:

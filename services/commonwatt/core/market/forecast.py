@@ -71,7 +71,7 @@ class Forecaster:
         )
 
     def day_ahead(self, starts: Ints) -> tuple[Floats, Floats]:
-        """(T, N) demand and generation. A time of day not seen yet has the last demand, and no sun."""
+        """(T, N) demand and generation. An hour not seen yet has the last demand, and no sun."""
         slots = [self._slot(int(start)) for start in starts]
         demand, generation = self._profile[:, slots].astype(np.float64)
         return np.where(self._seen[slots], demand, self._last[0]).clip(0), generation.clip(0)

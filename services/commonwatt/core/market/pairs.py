@@ -6,10 +6,10 @@ import numpy as np
 
 from commonwatt.core.model.arrays import Floats, Ints
 
-ALL_PAIRS_UP_TO = 10_000
-"""Pairs in a market; 200 members never have more."""
-ALL_PAIRS_IN_A_CROWD = 400
-"""The same where more than 200 members negotiate, so that work grows in line with them."""
+FEW_PAIRS = 100
+"""A market with more possible pairs than this gives each member a few partners."""
+MANY_PAIRS = 10_000
+"""The same where buyers have preferences, or a file is cleared; 200 members never have more."""
 SHUFFLES = 3
 
 
@@ -37,7 +37,7 @@ def choose_pairs(
     feeder: Ints | None = None,
     neighbour: Ints | None = None,
     seed: int = 0,
-    dense_limit: float | None = None,
+    dense_limit: float = FEW_PAIRS,
 ) -> Pairs:
     """Every seller with every buyer of its market, or in a large market a few partners each.
 
@@ -45,7 +45,6 @@ def choose_pairs(
     with `feeder` a part of each member's partners is near it.
     """
     random = np.random.default_rng(seed)
-    dense_limit = dense_limit or (ALL_PAIRS_UP_TO if len(market) <= 200 else ALL_PAIRS_IN_A_CROWD)
     parts = [(np.zeros(0, np.int64),) * 3 + (np.zeros(0),)]
     for members in groups(market):
         sellers, buyers = members[volume_kwh[members] > 0], members[volume_kwh[members] < 0]

@@ -119,7 +119,7 @@ class Keeper:
                 self._retune()
 
     def _retune(self) -> None:
-        """Residual balancing (Boyd et al. 2011, 3.4.1), only where one residual dwarfs the other."""
+        """Residual balancing (Boyd et al. 2011, 3.4.1), where one residual dwarfs the other."""
         ratio = (self.imbalance + 1e-12) / (self.drift + 1e-12)
         factor = np.where(ratio > 20, 2.0, np.where(ratio < 1 / 20, 0.5, 1.0))
         penalty = np.clip(self.terms.penalty * factor, self._scale * 1e-3, self._scale * 1e4)

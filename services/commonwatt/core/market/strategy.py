@@ -11,6 +11,7 @@ from commonwatt.core.market.offers import Offers
 from commonwatt.core.market.prices import Prices
 from commonwatt.core.market.room import Room
 from commonwatt.core.model.arrays import Floats, Ints
+from commonwatt.core.model.case import Case
 
 LEAST_OFFER_KWH = 1e-5
 
@@ -23,6 +24,10 @@ class Wishes:
     beta: Floats
     gamma: Floats
     flexible_share: Floats
+
+    @staticmethod
+    def of(case: Case) -> "Wishes":
+        return Wishes(*map(case.column, ("alpha", "beta", "gamma", "flexible_share")))
 
 
 @dataclass(frozen=True, eq=False)

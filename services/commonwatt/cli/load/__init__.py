@@ -1,0 +1,1 @@
+"""The load test: a large simulated market, in as many processes as a deployment would use."""

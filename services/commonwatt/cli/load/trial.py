@@ -1,0 +1,159 @@
+"""One size of the load test, from starting its processes to its figures."""
+
+import asyncio
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from commonwatt.bus import log, streams
+from commonwatt.bus.broker import STORE_NAME, embedded_broker
+from commonwatt.bus.connection import connect
+from commonwatt.bus.endpoint import Endpoint
+from commonwatt.bus.messages.clock import SlotOpened
+from commonwatt.bus.messages.schedules import Commitment
+from commonwatt.bus.processes import child
+from commonwatt.bus.setup import Options, Setup
+from commonwatt.cli import wiring
+from commonwatt.cli.load.town import build_town, welfare
+from commonwatt.cli.load.watch import Watch, scrape
+from commonwatt.clock.service import Clock, Timing
+from commonwatt.core.model.errors import CommonwattError, InputError
+from commonwatt.ledger.view import FILE_NAME, View
+
+WELFARE_SLOTS = 48
+"""The town's day repeats, so later slots would say the same."""
+
+Process = subprocess.Popen[bytes]
+
+
+@dataclass(frozen=True)
+class Trial:
+    prosumers: int
+    slots: int
+    hosts: int
+    workers: int
+    connections: int
+    seed: int
+
+
+def run_trial(
+    trial: Trial, outside: Endpoint | None, progress: Callable[[], object]
+) -> dict[str, Any]:
+    case, sections = build_town(trial.prosumers, trial.slots, trial.seed)
+    options = Options(forecast="perfect", seed=trial.seed, hosts=trial.hosts)
+    with tempfile.TemporaryDirectory(prefix="commonwatt-") as scratch:
+        state = Path(scratch)
+        with ExitStack() as stack:
+            endpoint = (
+                outside
+                or stack.enter_context(embedded_broker(state / STORE_NAME, sync=True)).endpoint
+            )
+            setup = Setup(case, endpoint, options, state=state, networks=sections)
+            asyncio.run(_require_empty(endpoint))
+            processes, ports = stack.enter_context(_workers(setup, trial))
+            figures = wiring.interruptible(_measure(setup, trial, processes, ports, progress))
+        if figures is None:
+            raise CommonwattError("Stopped before the last slot.")
+        with closing(View(state / FILE_NAME)) as view:
+            return (
+                asdict(trial) | {"feeders": len(sections)} | figures | _from_the_books(setup, view)
+            )
+
+
+async def _require_empty(endpoint: Endpoint) -> None:
+    async with connect(endpoint, "ledger") as bus:
+        await streams.ensure_log(bus)
+        if await log.last(bus, SlotOpened):
+            raise InputError("--bus: that broker already holds a market. Use an empty one.")
+
+
+@contextmanager
+def _workers(setup: Setup, trial: Trial) -> Iterator[tuple[list[Process], list[int]]]:
+    """Every service but the clock and the negotiation, and each process's metrics port."""
+    assert setup.state is not None
+    hosts, plain = setup.roster.hosts, wiring.Wiring()
+    gridless = replace(setup, networks=())
+    count = min(len(hosts), max(2, os.cpu_count() or 2))
+    jobs = [
+        (["ledger"], gridless, plain),
+        (["gateway"], gridless, plain),
+        (["meters"], gridless, replace(plain, connections=trial.connections)),
+        *[(["auction", "dso"], replace(setup), plain)] * trial.workers,
+        *((["prosumer"], gridless, replace(plain, hosts=hosts[k::count])) for k in range(count)),
+    ]
+    with ExitStack() as stack:
+        processes = []
+        for number, job in enumerate(jobs):
+            (path := setup.state / f"job-{number}").write_bytes(pickle.dumps(job))
+            command = [sys.executable, "-m", "commonwatt.cli.load.worker", str(path)]
+            processes.append(stack.enter_context(child(command, stdout=subprocess.PIPE)))
+        ports = [process.stdout.readline() for process in processes if process.stdout]
+        if not all(ports):
+            raise CommonwattError("A process of the load test did not start. Its message is above.")
+        yield processes, [int(port) for port in ports]
+
+
+async def _measure(
+    setup: Setup,
+    trial: Trial,
+    processes: list[Process],
+    ports: list[int],
+    progress: Callable[[], object],
+) -> dict[str, Any]:
+    watch = Watch(setup)
+
+    def settled(start: int) -> None:
+        watch.settled(start)
+        progress()
+
+    timing = Timing(deadline_seconds=60 + trial.prosumers / 500, slots=trial.slots)
+    wires = wiring.Wiring(timing, console=lambda _: watch, on_settled=settled)
+    services = wiring.build(["negotiation", "console", "clock"], setup, wires)
+    with wiring.monitored(services, "127.0.0.1", 0) as port:
+        async with wiring.market(services):
+            await wiring.finish(services, strict=True, processes=processes)
+            counts = await asyncio.to_thread(scrape, [*ports, port])
+    seconds, stages = wiring.find(services, Clock).slot_seconds, watch.stage_seconds()
+    return {
+        "slot_seconds_p50": float(np.percentile(seconds, 50)),
+        "slot_seconds_p95": float(np.percentile(seconds, 95)),
+        "peak_memory_mb": watch.peak_memory_mb,
+        "stage_seconds_p50": {name: float(np.median(each)) for name, each in stages.items()},
+        "stage_seconds_p95": {
+            name: float(np.percentile(each, 95)) for name, each in stages.items()
+        },
+        "rounds_p50": float(np.median(watch.rounds)),
+        "rounds_max": max(watch.rounds),
+        "negotiations_stopped_short": watch.stopped_short,
+        "auctions_per_slot": float(np.mean(watch.auctions)),
+        "uncured_slots": watch.uncured_slots,
+        "nats_messages_per_slot": counts["messages_sent_total"] / trial.slots,
+        "mqtt_connections": counts["mqtt_connections"],
+        "mqtt_reconnects": counts["mqtt_reconnects_total"],
+        "readings_sent": counts["readings_published_total"],
+        "missed_deadlines": counts["missed_deadlines_total"],
+        "by_slot": {"seconds": seconds, "memory_mb": watch.memory_mb, **stages},
+    }
+
+
+def _from_the_books(setup: Setup, view: View) -> dict[str, Any]:
+    starts = setup.case.starts[:WELFARE_SLOTS].tolist()
+    reached, best = np.sum([welfare(setup, s, view.kept(Commitment, s)) for s in starts], axis=0)
+    slots, readings = (
+        view.value(f"SELECT count(*) FROM {table}") for table in ("slots", "readings")
+    )
+    return {
+        "welfare_ratio": float(reached / best) if best > 1e-9 else 1.0,
+        "slots_settled": slots,
+        "readings_lost": (slots + 1) * len(setup.case.members) - readings,
+        "trades_per_slot": view.value("SELECT count(*) FROM current_trades") / slots,
+    }

@@ -1,0 +1,56 @@
+"""`commonwatt loadtest`: the whole pipeline under load."""
+
+from functools import partial
+from typing import Annotated
+
+import typer
+
+from commonwatt.cli import market_options as market
+from commonwatt.cli import options
+from commonwatt.core.model.errors import InputError
+
+MOST_PROSUMERS = 250_000
+
+
+def loadtest(
+    out: options.OutFolder,
+    prosumers: Annotated[
+        list[int] | None,
+        typer.Option(min=2, max=MOST_PROSUMERS, help="By default 1,000. Repeat it to plot sizes."),
+    ] = None,
+    slots: Annotated[int, typer.Option(min=1, help="Slots at each size.")] = 8,
+    hosts: market.Hosts = 2,
+    workers: Annotated[int, typer.Option(min=1, max=64, help="DSO workers with auctioneers.")] = 1,
+    connections: market.Connections = 1,
+    seed: options.Seed = 0,
+    bus: market.Bus = "",
+    mqtt: market.Mqtt = "",
+) -> None:
+    """Drive simulated homes on many feeders through every service, and report time and memory."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from commonwatt.bus.endpoint import Endpoint
+    from commonwatt.cli.load.trial import Trial, run_trial
+    from commonwatt.files.results import prepare_folder
+    from commonwatt.files.results.load_report import write_load_report
+
+    sizes = sorted(set(prosumers or [1000]))
+    if bus and len(sizes) > 1:
+        raise InputError("Each size needs an empty broker. With --bus, give --prosumers once.")
+    prepare_folder(out)
+    outside, results = Endpoint(bus, mqtt) if bus else None, []
+    with Progress(console=Console(stderr=True), auto_refresh=False) as display:
+        for size in sizes:
+            bar = display.add_task(f"{size:,} prosumers", total=slots)
+            trial = Trial(size, slots, hosts, workers, connections, seed)
+            advance = partial(display.update, bar, advance=1, refresh=True)
+            results.append(run_trial(trial, outside, advance))
+    write_load_report(results, out)
+    for found in results:
+        print(
+            f"{found['prosumers']:,} prosumers: {found['slot_seconds_p50']:.2f} s a slot "
+            f"({found['slot_seconds_p95']:.2f} s at the 95th percentile), "
+            f"{found['peak_memory_mb']:,.0f} MB, {found['welfare_ratio']:.2%} of the optimal welfare"
+        )
+    print(f"The report is {out / 'report.html'}")
