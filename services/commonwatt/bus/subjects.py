@@ -2,7 +2,6 @@
 
 import re
 from functools import lru_cache
-from urllib.parse import unquote
 
 LOG_STREAM = "CW_LOG"
 LOG = "cw.log."
@@ -26,10 +25,6 @@ def token(text: str) -> str:
 
 def raw_subject(member: str) -> str:
     return DEVICE_RAW.replace("*", token(member))
-
-
-def text_of(encoded: str) -> str:
-    return unquote(encoded)
 
 
 def topic_of(subject: str) -> str:

@@ -51,6 +51,6 @@ def loadtest(
         print(
             f"{found['prosumers']:,} prosumers: {found['slot_seconds_p50']:.2f} s a slot "
             f"({found['slot_seconds_p95']:.2f} s at the 95th percentile), "
-            f"{found['peak_memory_mb']:,.0f} MB, {found['welfare_ratio']:.2%} of the optimal welfare"
+            f"{found['peak_memory_mb']:,.0f} MB, {found['welfare_ratio']:.2%} of the best welfare"
         )
     print(f"The report is {out / 'report.html'}")

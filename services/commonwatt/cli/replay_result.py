@@ -35,13 +35,20 @@ def replay_result(setup: Setup, view: View, outcomes: list[tuple[int, bool, int]
     if short := figures["negotiations_stopped_short"]:
         warnings.append(f"{short} negotiations stopped short of agreement.")
 
-    def trace(draw_kwh: Floats) -> GridTrace | None:
+    def trace(draw_kwh: Floats, kvarh: Floats) -> GridTrace | None:
         if setup.grid is None:
             return None
         taps = {name: np.array(row) for name, row in figures.get("taps", {}).items()}
         hours = case.slot_hours
-        return setup.grid.flow(draw_kwh / hours, schedule.reactive_kvarh / hours, taps).trace
+        return setup.grid.flow(draw_kwh / hours, kvarh / hours, taps).trace
 
+    moved_kvarh = (schedule.demand_kwh - case.demand_kwh) * np.tan(
+        np.arccos(case.column("power_factor"))
+    )
+    unflexed = (
+        schedule.draw_kwh - _given(table, setup) / MICRO,
+        schedule.reactive_kvarh - moved_kvarh,
+    )
     return Result(
         case,
         schedule,
@@ -49,10 +56,8 @@ def replay_result(setup: Setup, view: View, outcomes: list[tuple[int, bool, int]
         settings={"command": "run", **options.model_dump(exclude={"replicas"})},
         figures=figures,
         warnings=tuple(dict.fromkeys(warnings)),
-        grid=trace(schedule.draw_kwh),
-        grid_before=trace(schedule.draw_kwh - _given(table, setup) / MICRO)
-        if flexibility
-        else None,
+        grid=trace(schedule.draw_kwh, schedule.reactive_kvarh),
+        grid_before=trace(*unflexed) if flexibility else None,
         trades=trades,
         flexibility=flexibility,
     )

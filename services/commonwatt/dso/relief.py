@@ -38,7 +38,8 @@ class Relief:
         self._base_kwh = np.array([draws.low_kwh, draws.high_kwh])
         if draws.low_kwh == draws.high_kwh:
             self._base_kwh = self._base_kwh[:1]
-        self._kvar = np.tile(draws.reactive_kvarh, (len(self._base_kwh), 1)) / hours
+        self._kvarh = np.tile(draws.reactive_kvarh, (len(self._base_kwh), 1))
+        self._kvarh_per_kwh = np.array(draws.kvarh_per_kwh)
         self._headroom_kwh = np.array([draws.more_kwh, draws.less_kwh])
         self._needs: Needs | None = None
         self.award_kwh = np.zeros(len(draws.low_kwh))
@@ -53,9 +54,9 @@ class Relief:
 
     def requests(self) -> list[Request]:
         for edge in np.flatnonzero(self.after.violated).tolist():
-            draw_kw = (self._base_kwh[edge] + self.award_kwh) / self._hours
-            limits = self.grid.linearise(draw_kw, self._kvar[edge])
-            relief = -limits.per_kw / self._hours
+            limits = self.grid.linearise(*(power[edge] for power in self._power()))
+            with_demand = limits.per_kvar * self._kvarh_per_kwh * (limits.per_kw > 0)
+            relief = -(limits.per_kw + with_demand) / self._hours
             best = np.abs(relief).max(axis=1, initial=0)
             kept = best > NO_EFFECT
             need = (
@@ -121,7 +122,12 @@ class Relief:
             self._headroom_kwh[side, request.members] = result.bids_kwh
 
     def _flow(self) -> Flow:
-        return self.grid.flow((self._base_kwh + self.award_kwh) / self._hours, self._kvar)
+        return self.grid.flow(*self._power())
+
+    def _power(self) -> tuple[Floats, Floats]:
+        """kW and kvar with the awards so far, a row for each edge of the margins."""
+        kvarh = self._kvarh + self.award_kwh.clip(None, 0) * self._kvarh_per_kwh
+        return (self._base_kwh + self.award_kwh) / self._hours, kvarh / self._hours
 
 
 def state_of(flow: Flow) -> GridState:

@@ -74,7 +74,7 @@ class Dso(Service):
 
     def _on_commitment(self, commitment: Commitment) -> None:
         held = self._commitments.get(commitment.host)
-        if held is None or held.start != commitment.start:
+        if held is None or held.start < commitment.start:
             self._commitments[commitment.host] = commitment
             self.notify()
 
@@ -117,7 +117,7 @@ class Dso(Service):
         await self.until(heard, COMMITMENT_PATIENCE * deadline)
         if not await self.until(lambda: len(heard()) == len(roster.hosts), deadline):
             metrics.MISSED.labels("commitment").inc()
-        self._draws[-2:] = 0
+        self._draws[-3:] = 0  # a silent member offers nothing
         for host in heard():
             lists = [getattr(self._commitments[host], name) for name in SectionDraws.COLUMNS]
             self._draws[:, roster.columns[host]] = lists

@@ -47,7 +47,7 @@ class Gateway(Service):
         topics = [] if self._device_broker else [subjects.subject_of(d.topic) for d in devices]
         for device in () if self._device_broker else devices:
             if fault := topic_fault(device.topic):
-                raise InputError(f"devices.csv, member {device.member!r}: {fault}")
+                raise InputError(f"devices.csv: the topic of {device.member!r} {fault}.")
         await streams.ensure_log(self.bus, replicas)
         inbox = await streams.ensure_inbox(self.bus, topics, replicas)
         self._inbox, self._intake = inbox["created"], Intake(self.bus, self.setup)

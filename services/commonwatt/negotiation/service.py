@@ -71,8 +71,10 @@ class Negotiation(Service):
             self.bus.spawn(self._conduct(self._session))
 
     def _on_intent(self, intent: Intent) -> None:
-        self._intents[intent.host] = intent
-        self.notify()
+        held = self._intents.get(intent.host)
+        if held is None or (held.start, held.leg) < (intent.start, intent.leg):
+            self._intents[intent.host] = intent
+            self.notify()
 
     def _on_report(self, report: RoundReport) -> None:
         now = self._session

@@ -27,7 +27,7 @@ class Homes:
         self._read_at = np.full(count, -1)
         self._registers = np.zeros((count, len(REGISTERS)), dtype=np.int64)
         self._most_kw = largest_kw(self._case)
-        self._kvarh_per_kwh = np.tan(np.arccos(self._case.column("power_factor")))
+        self.kvarh_per_kwh = np.tan(np.arccos(self._case.column("power_factor")))
         self._held = np.stack([self._stores.first_battery_kwh, np.full(count, np.nan)])
         self._projected: dict[int, Floats] = {}
         """What the stores should hold at the end of the latest slots, if they obey."""
@@ -49,7 +49,7 @@ class Homes:
             expected = Expectation.certain(case.demand_kwh[row], case.generation_kwh[row])
             return expected, case.demand_kvarh[row]
         expected = self._forecaster.next_slot(start)
-        return expected, expected.demand_kwh * self._kvarh_per_kwh
+        return expected, expected.demand_kwh * self.kvarh_per_kwh
 
     def rooms(self, start: int) -> tuple[Room, Room]:
         return self._stores.battery(self._held[0]), self._stores.ev(start, self._held[1])
@@ -67,7 +67,7 @@ class Homes:
         if self._setup.options.forecast == "learned":
             demand, learned = self._forecaster.day_ahead(case.starts)
             generation = np.where(case.column("fuel_cost") > 0, generation, learned)
-            kvarh = demand * self._kvarh_per_kwh
+            kvarh = demand * self.kvarh_per_kwh
         battery, ev = self.rooms(day.start)
         return Outlook(
             host=host,

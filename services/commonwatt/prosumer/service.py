@@ -198,6 +198,7 @@ class Prosumer(Service):
             reactive_kvarh=reactive_kvarh.round(6).tolist(),
             more_kwh=position.headroom_kwh[0].round(6).tolist(),
             less_kwh=position.headroom_kwh[1].round(6).tolist(),
+            kvarh_per_kwh=(self._homes.kvarh_per_kwh * position.sheds_demand).round(6).tolist(),
             sales=deals(sells),
             purchases=deals(~sells),
         )

@@ -125,7 +125,15 @@ class GridState(Part):
 class SectionDraws(Part):
     """The commitments of one separate network's members, in the case's order."""
 
-    COLUMNS = ("draw_kwh", "low_kwh", "high_kwh", "reactive_kvarh", "more_kwh", "less_kwh")
+    COLUMNS = (
+        "draw_kwh",
+        "low_kwh",
+        "high_kwh",
+        "reactive_kvarh",
+        "more_kwh",
+        "less_kwh",
+        "kvarh_per_kwh",
+    )
 
     section: Count
     draw_kwh: list[float]
@@ -134,6 +142,7 @@ class SectionDraws(Part):
     reactive_kvarh: list[float]
     more_kwh: list[float]
     less_kwh: list[float]
+    kvarh_per_kwh: list[float]
 
 
 class CheckRequest(Message):

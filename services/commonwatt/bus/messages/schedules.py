@@ -38,6 +38,7 @@ class Commitment(HostMessage):
         "reactive_kvarh",
         "more_kwh",
         "less_kwh",
+        "kvarh_per_kwh",
     )
 
     start: Moment
@@ -54,6 +55,8 @@ class Commitment(HostMessage):
     more_kwh: list[Amount]
     """How much more it could draw, at any price."""
     less_kwh: list[Amount]
+    kvarh_per_kwh: list[Signed]
+    """The reactive energy that goes with each kWh less."""
     sales: Deals
     purchases: Deals
     """From the members of other hosts."""

@@ -55,7 +55,8 @@ def build_town(members: int, slots: int, seed: int) -> tuple[Case, tuple[Section
         columns = np.arange(first, min(first + len(places), members))
         if len(columns) not in grids:
             grids[len(columns)] = load_grid(case.only(columns))
-        assert (grid := grids[len(columns)]) is not None
+        grid = grids[len(columns)]
+        assert grid is not None
         sections.append(Section(grid, columns, f"street {number}/"))
     return case, tuple(sections)
 

@@ -5,6 +5,7 @@ the quantity they propose, and then make the same update.
 """
 
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
@@ -136,7 +137,11 @@ class Negotiator:
         return np.bincount(self._owner, values, self._count).astype(np.float64, copy=False)
 
     def _report(self, per_sale: Floats, unit: Floats) -> Floats:
-        per_member = np.bincount(self._owner[: len(self._sold)], per_sale, self._count)
+        return self._in_grains(
+            np.bincount(self._owner[: len(self._sold)], per_sale, self._count), unit
+        )
+
+    def _in_grains(self, per_member: Floats | Ints, unit: Floats) -> Floats:
         grains = np.rint(per_member / (unit * GRAIN)[self._market])
         return np.bincount(self._market, grains, len(unit)).astype(np.float64, copy=False)
 
@@ -152,14 +157,22 @@ class GradientNegotiator(Negotiator):
     _above: Floats | float = 0.0
     _below: Floats | float = 0.0
 
+    def absorb(self, terms: Terms) -> Progress:
+        """Quantities can rest while a multiplier still moves, so that counts as imbalance."""
+        progress = super().absorb(terms)
+        unsettled = self._in_grains(self._unsettled_kwh, terms.volume_kwh)
+        return replace(progress, imbalance=progress.imbalance + unsettled)
+
     def _respond(self, agreed: Floats, gain: Floats, slope: Floats) -> Floats:
         own = self.proposed.ravel()[self._ends] if self._outcomes else agreed
         apart = (self.proposed[SELL] - self.proposed[BUY])[self._pair]
         total = self._per_member(own)
-        reach = np.maximum(self._per_member(slope), 1e-300)
+        reach = np.maximum(self._per_member(slope), 1e-100)
         over, under = (total - self._most) / reach, (self._least - total) / reach
+        before = self._above + self._below
         self._above = np.maximum(self._above + self.STEP * over, 0)  # (4d)
         self._below = np.maximum(self._below + self.STEP * under, 0)  # (4c)
+        self._unsettled_kwh = np.abs(self._above + self._below - before) * reach / self.STEP
         bounds = np.maximum(self._above + over, 0) - np.maximum(self._below + under, 0)
         marginal = self._alpha * total + self._first_cost + bounds  # (4e)
         pull = gain - self._sign * apart / 2 / slope - marginal[self._owner]

@@ -10,7 +10,7 @@ from commonwatt.core.market.forecast import Expectation
 from commonwatt.core.market.offers import Offers
 from commonwatt.core.market.prices import Prices
 from commonwatt.core.market.room import Room
-from commonwatt.core.model.arrays import Floats, Ints
+from commonwatt.core.model.arrays import Bools, Floats, Ints
 from commonwatt.core.model.case import Case
 
 LEAST_OFFER_KWH = 1e-5
@@ -73,6 +73,11 @@ class Position:
         return np.stack(
             [self._can_absorb + self._can_curtail + flexible, self._can_release + flexible]
         )
+
+    @property
+    def sheds_demand(self) -> Bools:
+        """Whether drawing less can only come from demand, which takes its reactive energy along."""
+        return self._can_release == 0
 
     def offers(self, anchor: Floats) -> Offers:
         """Sell the expected surplus or buy the deficit, in kWh as they leave the seller.

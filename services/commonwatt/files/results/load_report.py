@@ -24,7 +24,7 @@ def write_load_report(sizes: list[dict[str, Any]], folder: Path) -> None:
     lead = (
         f"{last['prosumers']:,} simulated prosumers on {last['feeders']:,} feeders: a slot takes "
         f"{last['slot_seconds_p95']:.2f} s from opening to settlement at the 95th percentile, in "
-        f"{last['peak_memory_mb']:,.0f} MB, with {last['welfare_ratio']:.2%} of the optimal welfare."
+        f"{last['peak_memory_mb']:,.0f} MB, with {last['welfare_ratio']:.2%} of the best welfare."
     )
     charts = (
         f"<h2>{title}</h2>"

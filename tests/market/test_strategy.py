@@ -1,0 +1,81 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from commonwatt.core.market.forecast import Expectation, Forecaster
+from commonwatt.core.market.prices import PriceList
+from commonwatt.core.market.room import Stores
+from commonwatt.core.market.strategy import Orders, Position, Wishes
+from commonwatt.core.model.homes import simulate_case
+
+CASE = simulate_case(30, days=3, seed=3, battery_share=0.3, ev_share=0.5)
+EVERYONE = np.arange(30)
+
+
+def position(row, case=CASE):
+    stores = Stores(case)
+    battery = stores.battery(case.column("battery_kwh") / 2)
+    ev = stores.ev(int(case.starts[row]), np.full(30, np.nan))
+    orders = Orders(
+        np.zeros(30), ev.usual_kwh, np.zeros(30), np.full(30, -np.inf), np.full(30, np.inf)
+    )
+    expected = Expectation.certain(case.demand_kwh[row], case.generation_kwh[row])
+    return Position(expected, battery, ev, orders, PriceList(case).at(row), Wishes.of(case))
+
+
+@pytest.mark.parametrize("beta", [None, 0.001, 5.0])
+def test_no_seller_asks_below_its_feed_in_and_no_buyer_above_its_tariff(beta):
+    at = position(24, replace(CASE, members=tuple(replace(m, beta=beta) for m in CASE.members)))
+    offers = at.offers(np.full(30, at.prices.middle))
+    sells = offers.max_kwh > 0
+    assert 0 < sells.sum() < 30
+    assert (offers.beta[sells] >= at.prices.sell[sells]).all()
+    assert (offers.beta[~sells] <= at.prices.buy[~sells]).all()
+
+
+@given(st.integers(0, 95), st.sampled_from([1.0, -1.0]), st.floats(1, 1.5))
+def test_a_bid_can_be_delivered_and_its_reward_covers_its_discomfort(row, more, markup):
+    at = position(row)
+    price = at.prices.buy * markup
+    bid = at.bids(EVERYONE, np.full(30, more), price)
+    assert (bid <= at.headroom_kwh[int(more < 0)] + 1e-12).all()
+    orders = at.carry_out(more * bid, price)
+    stored = orders.battery_kwh + orders.ev_kwh
+    free = CASE.demand_kwh[row] + orders.demand_shift_kwh + stored - CASE.generation_kwh[row]
+    assert np.maximum(free, orders.least_draw_kwh) - at.draw_kwh == pytest.approx(more * bid)
+    assert (orders.least_draw_kwh - free <= CASE.generation_kwh[row] + 1e-9).all()
+    cost = CASE.column("gamma") * orders.demand_shift_kwh**2 + at.prices.buy * bid * (more > 0)
+    assert (cost <= price * bid + 1e-12).all()
+
+
+def test_an_ev_that_always_gives_way_still_leaves_charged():
+    stores, held, left = Stores(CASE), np.full(30, np.nan), 0
+    for start in CASE.starts.tolist():
+        room = stores.ev(start, held)
+        held = room.after(room.least_kwh)
+        for session in (s for s in CASE.ev_sessions if start < s.depart <= start + 1800):
+            assert held[CASE.index[session.member]] >= session.depart_kwh - 1e-9
+            left += 1
+    assert left > 10
+
+
+def test_a_battery_outside_its_bounds_is_moved_back():
+    size = CASE.column("battery_kwh")
+    assert (Stores(CASE).battery(size + 1).usual_kwh[size > 0] < 0).all()
+
+
+def test_learned_forecasts_beat_yesterdays_value_and_the_last_one():
+    case = simulate_case(30, days=10, seed=1)
+    forecaster, net, guesses = Forecaster(30, 1800), case.demand_kwh - case.generation_kwh, []
+    for row, start in enumerate(case.starts.tolist()):
+        expected = forecaster.next_slot(start)
+        guesses.append(expected.demand_kwh - expected.generation_kwh)
+        forecaster.learn(start, EVERYONE, case.demand_kwh[row], case.generation_kwh[row])
+
+    def error(guess):
+        return np.sqrt(np.mean((guess[-240:] - net[-240:]) ** 2))
+
+    assert error(np.array(guesses)) < min(error(net[:-1]), error(net[:-48]))
