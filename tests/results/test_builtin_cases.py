@@ -46,25 +46,23 @@ def opendss(case, demand_kwh, generation_kwh):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_demo_opens_with_sellers_buyers_and_an_overvoltage_that_curtailment_cures(seed):
-    case = demo_case(seed, days=1).rows(slice(4))
+    case = demo_case(seed, days=1).rows(slice(3))
     surplus = case.generation_kwh - case.demand_kwh
     assert (surplus > 0).sum(axis=1).min() >= 10
     assert (surplus < 0).sum(axis=1).min() >= 10
     _, high, _ = opendss(case, case.demand_kwh, case.generation_kwh)
-    assert (high > 1.055).all()
+    assert high.max() > case.settings.grid.v_max_pu
     low, high, line = opendss(case, case.demand_kwh, case.generation_kwh - surplus.clip(0) * 0.7)
     assert (low.min() > 0.95, high.max() < 1.05, line.max() < 100) == (True, True, True)
 
 
-def test_the_demos_evenings_break_a_limit_only_when_the_evs_charge():
-    case = demo_case(days=1).rows(slice(16, 22))  # 19:00 to 22:00
-    charging = np.zeros_like(case.demand_kwh)
-    for stay in case.ev_sessions:
-        charging[case.starts >= stay.arrive, case.index[stay.member]] = stay.max_kw / 2
-    low, _, line = opendss(case, case.demand_kwh, case.generation_kwh)
+def test_the_demos_first_evening_overloads_a_line_by_less_than_its_homes_can_give_up():
+    case = demo_case(days=1).rows(slice(6, 14))  # 17:00 to 21:00
+    _, _, line = opendss(case, case.demand_kwh, case.generation_kwh)
+    assert line.max() > 100
+    least_kwh = case.demand_kwh * (1 - case.column("flexible_share"))
+    low, _, line = opendss(case, least_kwh, case.generation_kwh)
     assert low.min() > 0.95 and line.max() < 100
-    low, _, line = opendss(case, case.demand_kwh + charging, case.generation_kwh)
-    assert low.min() < 0.95 and line.max() > 100
 
 
 def test_the_demo_lasts_for_hours_at_three_seconds_a_slot():

@@ -9,6 +9,7 @@ from contextlib import aclosing, contextmanager
 import uvicorn
 
 from commonwatt.bus import log, streams
+from commonwatt.bus.access.folder import CONSOLE_TOKEN
 from commonwatt.bus.messages.clock import SlotOpened
 from commonwatt.bus.messages.days import DayPlanned
 from commonwatt.bus.messages.flexibility import Verdict
@@ -22,7 +23,6 @@ from commonwatt.console.board import KEPT_SLOTS, Board
 from commonwatt.console.guard import Guard, is_loopback
 from commonwatt.core.model.errors import InputError
 
-TOKEN_FILE = "console.token"
 MOST_CONNECTIONS = 256
 
 
@@ -97,9 +97,9 @@ class Console(Service):
 
     def _issued_token(self) -> str:
         folder = self.setup.endpoint.credentials
-        if folder is None or not (folder / TOKEN_FILE).exists():
+        if folder is None or not (folder / CONSOLE_TOKEN).exists():
             return ""
-        return (folder / TOKEN_FILE).read_text().strip()
+        return (folder / CONSOLE_TOKEN).read_text().strip()
 
     async def _recall(self) -> None:
         """Read the end of the log. Negotiations are not in it, so they do not come back."""
@@ -116,7 +116,7 @@ class Console(Service):
     async def _replay(self, kind: type[Verdict | Settlement], after: int) -> None:
         reader = log.Reader(self.bus, [kind])
         batches = streams.follow(self.bus, LOG_STREAM, kind.pattern(), after=after)
-        async with aclosing(batches):  # type: ignore[type-var]
+        async with aclosing(batches):
             async for batch in batches:
                 for stored in batch:
                     if isinstance(message := reader.read(stored), kind):

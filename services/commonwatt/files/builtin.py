@@ -9,12 +9,14 @@ from commonwatt.core.model.settings import ClusteringSettings, GridSettings
 from commonwatt.files.grids import DEMO_FEEDER, demo_places
 
 FIRST_DAY = date(2025, 6, 2)
-FIRST_SLOT = 22
-"""11:00, so that the first slots already have trades and an overvoltage."""
+FIRST_SLOT = 28
+"""14:00, so that the first ten slots have trades, an overvoltage and the evening's overload."""
+ALL_ELECTRIC = 2.5
+"""The demand of a home that cooks and heats its water with electricity, against a usual one's."""
 
 
 def demo_case(seed: int = 0, days: int = 90) -> Case:
-    """A summer of 55 simulated homes. The first day is sunny, and begins in the late morning."""
+    """A summer of 55 simulated homes. The first day is sunny, and begins in the afternoon."""
     places = demo_places()
     case = simulate_case(
         len(places),
@@ -22,17 +24,23 @@ def demo_case(seed: int = 0, days: int = 90) -> Case:
         seed=seed,
         first_day=FIRST_DAY,
         places=places,
-        pv_share=0.7,
-        pv_kw=4.5,
-        wind_share=0.05,
-        battery_share=0.12,
-        ev_share=0.5,
+        pv_share=0.55,
+        pv_kw=6.5,
+        wind_share=0.1,
+        battery_share=0.1,
+        ev_share=0.3,
+        flexible_share=0.35,
         sunny_days=1,
     )
     settings = {
         "name": "Demo street: 55 simulated homes",
-        "clustering": ClusteringSettings(clusters=5, min_members=4),
+        "clustering": ClusteringSettings(clusters=4, min_members=10),
         "grid": GridSettings(file=DEMO_FEEDER, source_pu=1.02),
     }
-    case = replace(case, settings=case.settings.model_copy(update=settings))
-    return case.rows(slice(FIRST_SLOT, None))
+    return replace(
+        case,
+        settings=case.settings.model_copy(update=settings),
+        # Reluctant enough that the first price is often too low, and an auction has to climb.
+        members=tuple(replace(m, gamma=m.gamma and 2 * m.gamma) for m in case.members),
+        demand_kwh=ALL_ELECTRIC * case.demand_kwh,
+    ).rows(slice(FIRST_SLOT, None))
