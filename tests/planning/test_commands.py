@@ -32,7 +32,7 @@ def assert_no_one_loses(folder):
 @pytest.fixture(scope="module")
 def homes(tmp_path_factory):
     folder = tmp_path_factory.mktemp("homes")
-    write_case(with_clusters(simulate_case(10, days=2, slot_minutes=120), 3, 3), folder)
+    write_case(with_clusters(simulate_case(10, days=2, slot_minutes=60), 3, 3), folder)
     return folder
 
 

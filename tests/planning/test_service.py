@@ -22,7 +22,7 @@ from commonwatt.core.planning.days import plan_day
 from commonwatt.planner.service import Planner
 from tests.planning.cases import with_clusters
 
-CASE = with_clusters(simulate_case(10, slot_minutes=120, battery_share=0.2), 3, 3)
+CASE = with_clusters(simulate_case(10, slot_minutes=60, battery_share=0.2), 3, 3)
 START = int(CASE.starts[0])
 
 
@@ -52,10 +52,10 @@ async def open_day(bus, outlooks, deadline_seconds=30, plan_seconds=120):
     planned = asyncio.Queue()
     await bus.subscribe(DayPlanned, planned.put)
     seconds = {"deadline_seconds": deadline_seconds, "plan_seconds": plan_seconds}
-    await bus.publish(DayOpened(start=START, slots=12, **seconds))
+    await bus.publish(DayOpened(start=START, slots=24, **seconds))
     for message in outlooks:
         await bus.publish(message)
-    return await asyncio.wait_for(planned.get(), 60)
+    return await asyncio.wait_for(planned.get(), 20)
 
 
 async def recorded(bus, kind):

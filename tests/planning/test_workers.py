@@ -12,7 +12,7 @@ from commonwatt.bus.messages.planning import CostsWanted, DayData
 from commonwatt.clustering.workers import RemoteWorkers
 from commonwatt.core.model.homes import simulate_case
 from commonwatt.core.model.plan import Day
-from commonwatt.core.planning.days import plan_day
+from commonwatt.core.planning.days import plan_case, plan_day
 from commonwatt.core.planning.dispatch import Dispatcher
 from commonwatt.planner.service import Worker, serve_planning
 from tests.planning.cases import random_case, with_clusters
@@ -23,7 +23,7 @@ def batches(outcome):
 
 
 def homes(members, clusters, stores):
-    case = simulate_case(members, slot_minutes=120, battery_share=stores, ev_share=stores)
+    case = simulate_case(members, slot_minutes=60, battery_share=stores, ev_share=stores)
     return Day.first(with_clusters(case, clusters, 3))
 
 
@@ -45,6 +45,19 @@ async def test_two_workers_give_the_plan_of_one_process(endpoint, day, search):
     np.testing.assert_array_equal(plan.schedule.cluster, here.schedule.cluster)
     np.testing.assert_array_equal(plan.schedule.draw_kwh, here.schedule.draw_kwh)
     assert batches("done") > done + 1 and batches("failed") == failed
+
+
+async def test_days_searched_ahead_are_used_only_where_the_stores_begin_as_foreseen(endpoint):
+    case = with_clusters(simulate_case(9, days=4, slot_minutes=60, battery_share=0.4), 3, 2)
+    case.tariffs[""].buy[44:48] = -0.1  # so the third day begins with full stores
+    done = batches("done")
+    async with connect(endpoint, "clustering") as bus:
+        await serve_planning(bus)
+        result = await asyncio.to_thread(plan_case, case, "clusters", workers=RemoteWorkers(bus))
+    here = plan_case(case, "clusters")
+    np.testing.assert_array_equal(result.schedule.cluster, here.schedule.cluster)
+    np.testing.assert_array_equal(result.schedule.draw_kwh, here.schedule.draw_kwh)
+    assert batches("done") >= done + 3
 
 
 async def test_the_batch_of_a_lost_worker_goes_to_another(endpoint):

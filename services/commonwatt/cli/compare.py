@@ -30,7 +30,7 @@ def compare(
     seed: options.Seed = 0,
     pricing: planning.Pricing = None,
     fixed_price: planning.FixedPrice = None,
-    workers: planning.WorkerCount = 0,
+    workers: planning.WorkerCount = None,
     bus: planning.BusUrl = None,
     credentials: planning.Credentials = None,
 ) -> None:
@@ -43,7 +43,10 @@ def compare(
     wanted = _wanted(chosen, modes)
     prepare_folder(out)
     results, alone = {}, None
-    with planning.workers(workers, bus, credentials) as helpers, planning.progress() as progress:
+    count = planning.worker_count(
+        workers, bus, chosen, any(mode == "clusters" for mode, _ in wanted.values())
+    )
+    with planning.workers(count, bus, credentials) as helpers, planning.progress() as progress:
         for name, (sharing, search) in wanted.items():
             result = plan_case(
                 chosen,

@@ -13,7 +13,7 @@ def plan(
     seed: options.Seed = 0,
     pricing: planning.Pricing = None,
     fixed_price: planning.FixedPrice = None,
-    workers: planning.WorkerCount = 0,
+    workers: planning.WorkerCount = None,
     bus: planning.BusUrl = None,
     credentials: planning.Credentials = None,
 ) -> None:
@@ -24,7 +24,8 @@ def plan(
     chosen, grid = planning.load(case, first, days, pricing, fixed_price)
     check_mode(chosen, sharing.value, search)
     prepare_folder(out)
-    with planning.workers(workers, bus, credentials) as helpers, planning.progress() as progress:
+    count = planning.worker_count(workers, bus, chosen, sharing.value == "clusters")
+    with planning.workers(count, bus, credentials) as helpers, planning.progress() as progress:
         result = plan_case(
             chosen,
             sharing.value,

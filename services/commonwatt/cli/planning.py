@@ -1,6 +1,7 @@
 """What `plan` and `compare` share: flags, the case, workers, the progress bar and the table."""
 
 import math
+import os
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -35,7 +36,13 @@ FixedPrice = Annotated[
     float | None, typer.Option("--fixed-price", help="Per kWh. Implies --pricing fixed.")
 ]
 WorkerCount = Annotated[
-    int, typer.Option("--workers", min=0, max=256, help="Start this many planner workers.")
+    int | None,
+    typer.Option(
+        "--workers",
+        min=0,
+        max=256,
+        help="Planner workers to start. By default one per core for a long `clusters`, else 0.",
+    ),
 ]
 BusUrl = Annotated[
     str | None, typer.Option("--bus", metavar="URL", help="Use the planner workers at this broker.")
@@ -44,6 +51,8 @@ Credentials = Annotated[
     Path | None, typer.Option("--credentials", metavar="DIR", help="The logins for --bus.")
 ]
 
+LONG_MEMBER_DAYS = 1500
+MOST_OWN_WORKERS = 4
 MOST_WARNINGS = 10
 ROWS = {
     "retail_cost": ("Paid to retailers ({currency})", ",.2f"),
@@ -96,6 +105,15 @@ def load(
         say(f"Note: {note}")
     settings = case.settings.model_copy(update={"market": market})
     return replace(case, settings=settings, notes=notes), grid
+
+
+def worker_count(asked: int | None, url: str | None, case: "Case", clusters: bool) -> int:
+    """Left to us, workers are started only where the search is long enough to repay that."""
+    if asked is not None:
+        return asked
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    long = clusters and len(case.days) * len(case.members) >= LONG_MEMBER_DAYS
+    return min(cores, MOST_OWN_WORKERS) if long and cores > 1 and not url else 0
 
 
 @contextmanager

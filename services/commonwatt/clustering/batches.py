@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -29,6 +29,10 @@ class Batch:
     request: Message
     in_full: Message
     """The same for a worker that does not know the day yet."""
+    seconds: float = 0
+    """How long it may well take."""
+    done: Callable[[Worked | None], None] | None = None
+    """Told the answer as soon as there is one."""
 
 
 class BatchQueue:
@@ -51,7 +55,7 @@ class BatchQueue:
             await asyncio.sleep(0.01)
         return len(self.workers) >= count
 
-    async def run(self, batches: Sequence[Batch]) -> list[Worked | None]:
+    async def run(self, batches: Iterable[Batch]) -> list[Worked | None]:
         """The answers in order, with None for a batch that no worker did."""
         tasks: list[asyncio.Task[Worked | None]] = []
         pending: set[asyncio.Task[Worked | None]] = set()
@@ -59,14 +63,20 @@ class BatchQueue:
             for batch in batches:
                 while len(pending) >= max(len(self.workers), 1):
                     _, pending = await asyncio.wait(pending, return_when=asyncio.FIRST_COMPLETED)
-                tasks.append(group.create_task(self._see_through(batch)))
+                tasks.append(group.create_task(self._report(batch)))
                 pending.add(tasks[-1])
         return [task.result() for task in tasks]
+
+    async def _report(self, batch: Batch) -> Worked | None:
+        answer = await self._see_through(batch)
+        if batch.done:
+            batch.done(answer)
+        return answer
 
     async def _see_through(self, batch: Batch) -> Worked | None:
         for attempt in range(ATTEMPTS):
             try:
-                answer = await self._offer(batch, self._patience * 2**attempt)
+                answer = await self._offer(batch, max(self._patience, batch.seconds) * 2**attempt)
             except BusError as error:
                 problem = error
                 self.workers.clear()  # one is gone; the others make themselves known again

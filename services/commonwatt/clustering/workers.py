@@ -2,8 +2,8 @@
 
 import asyncio
 import threading
-from collections.abc import Coroutine, Iterator, Sequence
-from concurrent.futures import Future
+from collections.abc import Callable, Coroutine, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, TypeVar
@@ -12,10 +12,11 @@ import numpy as np
 
 from commonwatt.bus.connection import Bus, connect
 from commonwatt.bus.endpoint import Endpoint
-from commonwatt.bus.messages.planning import CostsWanted, DayData, SplitWanted
+from commonwatt.bus.messages.planning import CostsWanted, DayData, SplitWanted, Worked
 from commonwatt.clustering.batches import LEAST_PATIENCE_SECONDS, Batch, BatchQueue
 from commonwatt.core.model.arrays import Ints
 from commonwatt.core.model.errors import BusError
+from commonwatt.core.model.plan import Day
 from commonwatt.core.planning.dispatch import Cluster, Dispatcher
 from commonwatt.core.planning.search.costs import Evaluate
 from commonwatt.core.planning.search.regroup import Part, Workers, split
@@ -24,6 +25,7 @@ T = TypeVar("T")
 
 START_SECONDS = 120
 ANSWER_SECONDS = 3
+SPLIT_SECONDS = {"local": 20, "tlbo": 120}
 
 
 class RemoteWorkers(Workers):
@@ -33,33 +35,58 @@ class RemoteWorkers(Workers):
         self.queue = BatchQueue(bus, patience_seconds)
         self._loop = asyncio.get_running_loop()
         self._stopped = False
+        self._ahead: dict[int, tuple[Part, Future[Worked | None]]] = {}
+        self._running_ahead: Future[Any] | None = None
 
     def stop(self) -> None:
         """End the search that uses these workers, at its next batch."""
         self._stopped = True
+        if self._running_ahead:
+            self._running_ahead.cancel()
 
     def evaluator(self, dispatcher: Dispatcher) -> Evaluate:
-        return _Costs(self, dispatcher)
+        occupied = self._running_ahead is not None and not self._running_ahead.done()
+        return dispatcher.costs if occupied else _Costs(self, dispatcher)
 
     def split(self, parts: Sequence[Part]) -> list[Ints]:
-        requests = [
-            SplitWanted.model_validate(vars(part) | {"day": DayData.of(part.day)}) for part in parts
-        ]
-        answers = self.wait_for(self.queue.run([Batch(request, request) for request in requests]))
+        answers = self.wait_for(self.queue.run(map(_split_batch, parts)))
         return [
             split(part) if answer is None else np.array(answer.labels)
             for part, answer in zip(parts, answers, strict=True)
         ]
 
+    def begin(self, parts: Sequence[Part]) -> None:
+        self._ahead = {int(part.day.case.starts[0]): (part, Future()) for part in parts}
+        ahead = list(self._ahead.values())
+        batches = (_split_batch(part, answer.set_result) for part, answer in ahead)
+        self._running_ahead = asyncio.run_coroutine_threadsafe(self.queue.run(batches), self._loop)
+
+    def begun(self, part: Part) -> Ints | None:
+        foreseen, answer = self._ahead.pop(int(part.day.case.starts[0]), (None, None))
+        if not (foreseen and answer and self._running_ahead and _alike(foreseen.day, part.day)):
+            return None
+        wait([answer, self._running_ahead], return_when=FIRST_COMPLETED)
+        worked = answer.result() if answer.done() else None
+        return None if worked is None else np.array(worked.labels)
+
     def wait_for(self, work: Coroutine[Any, Any, T]) -> T:
         future = asyncio.run_coroutine_threadsafe(work, self._loop)
         while not self._stopped and self._loop.is_running():
-            try:
-                return future.result(0.2)
-            except TimeoutError:
-                continue
+            if wait([future], 0.2).done:
+                return future.result()
         future.cancel()
         raise BusError("The search was stopped.")
+
+
+def _split_batch(part: Part, done: Callable[[Worked | None], None] | None = None) -> Batch:
+    request = SplitWanted.model_validate(vars(part) | {"day": DayData.of(part.day)})
+    return Batch(request, request, SPLIT_SECONDS[part.search], done)
+
+
+def _alike(one: Day, other: Day) -> bool:
+    return np.array_equal(one.battery_kwh, other.battery_kwh) and np.array_equal(
+        one.ev_kwh, other.ev_kwh, equal_nan=True
+    )
 
 
 class _Costs:
@@ -130,5 +157,6 @@ def connected_workers(endpoint: Endpoint, starting: int = 0) -> Iterator[RemoteW
             )
         yield workers
     finally:
+        workers.stop()
         loop.call_soon_threadsafe(over.set)
         thread.join()

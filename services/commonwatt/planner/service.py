@@ -60,7 +60,7 @@ class Worker:
         return Worked(worker=self._name, status="done", digest=digest, costs=costs)
 
     def _split(self, wanted: SplitWanted) -> Worked:
-        part = Part(wanted.day.day(), wanted.count, wanted.least, wanted.search, wanted.seed)
+        part = Part(wanted.day.day(), **wanted.model_dump(exclude={"v", "day"}))
         return Worked(worker=self._name, status="done", labels=split(part).tolist())
 
 

@@ -133,7 +133,7 @@ class CostsWanted(Message):
 
 
 class SplitWanted(Message):
-    """Asks one planner worker to split a part of a large pool into clusters."""
+    """Asks one planner worker to split a day's members, or a part of them, into clusters."""
 
     SUBJECT = "cw.planner.split"
 
@@ -143,6 +143,8 @@ class SplitWanted(Message):
     """The fewest members in a cluster."""
     search: Literal["local", "tlbo"]
     seed: int = Field(ge=0)
+    brief: bool = False
+    """`local` then goes by its estimate alone."""
 
     @model_validator(mode="after")
     def _is_possible(self) -> Self:

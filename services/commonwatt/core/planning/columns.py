@@ -169,7 +169,7 @@ def _where(
     slot, member = np.nonzero(present)
 
     def pick(values: ArrayLike, dtype: type = np.float64) -> NDArray[Any]:
-        table = np.empty(present.shape, dtype)
+        table: NDArray[Any] = np.empty(present.shape, dtype)
         table[:] = values
         return table[present]
 

@@ -15,7 +15,13 @@ from commonwatt.core.model.schedule import Schedule
 from commonwatt.core.model.settings import Sharing
 from commonwatt.core.planning.dispatch import Dispatcher
 from commonwatt.core.planning.prices import ev_break_even, fixed_price, guarantee
-from commonwatt.core.planning.search.regroup import Workers, cluster_count, dealt, regroup
+from commonwatt.core.planning.search.regroup import (
+    Workers,
+    cluster_count,
+    dealt,
+    look_ahead,
+    regroup,
+)
 from commonwatt.core.planning.stores import next_day, short_vehicles
 from commonwatt.core.planning.totals import total_bills, total_figures
 
@@ -127,6 +133,8 @@ def plan_case(
     """
     check_mode(case, sharing, search)
     options = {"search": search, "seed": seed, "grid": grid, "workers": workers}
+    if workers and sharing == "clusters":
+        look_ahead([case.rows(rows) for rows in case.days.values()], search, seed, workers)
     plans = list(_each_day(case, sharing, progress, **options))
     schedule, bills = Schedule.join([plan.schedule for plan in plans]), total_bills(case, plans)
     if alone is None:

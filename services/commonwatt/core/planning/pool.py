@@ -31,7 +31,8 @@ class Pool:
         self.spare_value: Floats = np.maximum(self.sell, 0)
         """(T, R) what a kWh that no peer buys is worth: the feed-in, or nothing if curtailed."""
         self.decides = self._deciding()
-        net_kwh = np.where(self.decides, 0, self._net_kwh())
+        # One layout in memory, so that sums round alike on a worker and here.
+        net_kwh = np.ascontiguousarray(np.where(self.decides, 0, self._net_kwh()))
         self.deficit_kwh: Floats = np.maximum(net_kwh, 0)
         self.surplus_kwh: Floats = np.maximum(-net_kwh, 0)
         self.base_cost: Floats = self.retail(net_kwh).sum(axis=0)

@@ -12,6 +12,8 @@ from commonwatt.core.model.schedule import Schedule
 from commonwatt.core.model.slots import iso
 
 SHORT_KWH = 1e-3
+ROUNDING_KWH = 1e-7
+"""A store this near to what was due holds exactly that."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,12 +93,16 @@ def next_day(day: Day, schedule: Schedule, tomorrow: Case) -> Day:
     for session in case.ev_sessions:
         if session.arrive < _end(case) < session.depart:
             place = _plugged(case, session), case.index[session.member]
-            ev_kwh[place[1]] = (
+            held = (
                 _opening_kwh(day, session)
                 + schedule.ev_charge_kwh[place].sum() * session.efficiency
                 - schedule.ev_discharge_kwh[place].sum() / session.efficiency
             )
-    return Day(tomorrow, day.battery_kwh + gained.sum(axis=0), ev_kwh)
+            if abs(held - session.due_kwh(_end(case))) > ROUNDING_KWH:
+                ev_kwh[place[1]] = held
+    battery_kwh, due_kwh = day.battery_kwh + gained.sum(axis=0), Day.first(tomorrow).battery_kwh
+    battery_kwh = np.where(np.abs(battery_kwh - due_kwh) > ROUNDING_KWH, battery_kwh, due_kwh)
+    return Day(tomorrow, battery_kwh, ev_kwh)
 
 
 def _end(case: Case) -> int:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from commonwatt.core.model.arrays import Floats, Ints
 from commonwatt.core.planning.pool import Pool
 
-FORGIVEN = 0.55
+FORGIVEN = 0.6
 SWEEPS = 3
 
 

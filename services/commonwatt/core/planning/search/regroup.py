@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from commonwatt.core.model.arrays import Ints
+from commonwatt.core.model.case import Case
 from commonwatt.core.model.plan import Day
 from commonwatt.core.planning.dispatch import Dispatcher
 from commonwatt.core.planning.pool import Pool
@@ -18,17 +19,26 @@ PART_CLUSTERS = 5
 """A large pool is dealt into parts with about this many members, or clusters if that is more."""
 MOST_SEARCHED = 150
 """Beyond this, clusters are so large that dealing the members out evenly loses little."""
+LEAST_DAYS_AHEAD = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """Some of a large pool's members, to be split into `count` clusters of at least `least`."""
+    """A day's members, or some of them, to be split into `count` clusters of at least `least`."""
 
     day: Day
     count: int
     least: int
     search: str
     seed: int
+    brief: bool = False
+    """`local` then goes by its estimate alone."""
+
+    @staticmethod
+    def whole(day: Day, search: str, seed: int) -> "Part":
+        wanted = day.case.settings.clustering
+        count = cluster_count(len(day.case.members), wanted.clusters, wanted.min_members)
+        return Part(day, count, wanted.min_members, search, seed)
 
 
 class Workers:
@@ -40,6 +50,13 @@ class Workers:
     def split(self, parts: Sequence[Part]) -> list[Ints]:
         return [split(part) for part in parts]
 
+    def begin(self, parts: Sequence[Part]) -> None:
+        """Whole days that may be asked for later. Workers with time to spare can start on them."""
+
+    def begun(self, part: Part) -> Ints | None:
+        """The labels of such a day, if it is just as was foreseen."""
+        return None
+
 
 def cluster_count(members: int, wanted: int, least: int) -> int:
     """As many as wanted, where there are members enough."""
@@ -48,22 +65,27 @@ def cluster_count(members: int, wanted: int, least: int) -> int:
 
 def regroup(dispatcher: Dispatcher, search: str, seed: int, workers: Workers) -> Ints:
     """(N,) the day's cluster of each member, numbered in the order of their first members."""
-    day, settings = dispatcher.day, dispatcher.day.case.settings.clustering
-    members, least = len(day.case.members), settings.min_members
-    count = cluster_count(members, settings.clusters, least)
-    if members <= MOST_SEARCHED:
-        whole = Part(day, count, least, search, seed)
-        labels = _search(whole, dispatcher, workers.evaluator(dispatcher), brief=False)
+    whole = Part.whole(dispatcher.day, search, seed)
+    if len(whole.day.case.members) > MOST_SEARCHED:
+        labels = _in_parts(dispatcher.pool, whole, workers)
+    elif (found := workers.begun(whole)) is not None:
+        labels = found
     else:
-        labels = _in_parts(dispatcher.pool, Part(day, count, least, search, seed), workers)
+        labels = _search(whole, dispatcher, workers.evaluator(dispatcher))
     _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[inverse]
+
+
+def look_ahead(days: Sequence[Case], search: str, seed: int, workers: Workers) -> None:
+    """Most days begin with each store at just what was due, so their searches need not wait."""
+    if len(days) >= LEAST_DAYS_AHEAD and len(days[0].members) <= MOST_SEARCHED:
+        workers.begin([Part.whole(Day.first(case), search, seed) for case in days])
 
 
 def split(part: Part) -> Ints:
     """One part's labels. They depend on nothing but the part."""
     dispatcher = Dispatcher(part.day)
-    return _search(part, dispatcher, dispatcher.costs, brief=True)
+    return _search(part, dispatcher, dispatcher.costs)
 
 
 def dealt(pool: Pool, count: int) -> Ints:
@@ -76,7 +98,7 @@ def dealt(pool: Pool, count: int) -> Ints:
     return np.where(lap % 2, count - 1 - place, place)
 
 
-def _search(part: Part, dispatcher: Dispatcher, evaluate: Evaluate, *, brief: bool) -> Ints:
+def _search(part: Part, dispatcher: Dispatcher, evaluate: Evaluate) -> Ints:
     case, pool = part.day.case, dispatcher.pool
     if part.count in (1, len(case.members)):
         return np.arange(len(case.members)) % part.count
@@ -86,7 +108,7 @@ def _search(part: Part, dispatcher: Dispatcher, evaluate: Evaluate, *, brief: bo
         classroom = Classroom(costs, part.count, part.least, PAPER_PENALTY_KWH * pool.typical_price)
         return classroom.search(len(case.members), random)
     local = LocalSearch(dispatcher.afresh(), costs, part.count, part.least)
-    return local.guess(random) if brief else local.search(random)
+    return local.guess(random) if part.brief else local.search(random)
 
 
 def _in_parts(pool: Pool, whole: Part, workers: Workers) -> Ints:
@@ -99,7 +121,7 @@ def _in_parts(pool: Pool, whole: Part, workers: Workers) -> Ints:
     groups = np.array_split(np.arange(whole.count), -(-whole.count // per_part))
     columns = [np.flatnonzero(np.isin(labels, group)) for group in groups]
     parts = [
-        replace(whole, day=_only(day, own), count=len(group))
+        replace(whole, day=_only(day, own), count=len(group), brief=True)
         for group, own in zip(groups, columns, strict=True)
     ]
     for group, own, found in zip(groups, columns, workers.split(parts), strict=True):
@@ -108,8 +130,4 @@ def _in_parts(pool: Pool, whole: Part, workers: Workers) -> Ints:
 
 
 def _only(day: Day, columns: Ints) -> Day:
-    case = day.case.only(columns)
-    # Laid out as a worker's copy is, so that sums round alike there and here.
-    demand_kwh, generation_kwh = case.demand_kwh.copy(), case.generation_kwh.copy()
-    case = replace(case, demand_kwh=demand_kwh, generation_kwh=generation_kwh)
-    return Day(case, day.battery_kwh[columns], day.ev_kwh[columns])
+    return Day(day.case.only(columns), day.battery_kwh[columns], day.ev_kwh[columns])

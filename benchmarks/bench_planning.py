@@ -1,0 +1,83 @@
+"""Day-ahead planning: one evaluation, nine months of clusters, two workers, 10,000 members."""
+
+import json
+import resource
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from datetime import date
+from multiprocessing import get_context
+from pathlib import Path
+
+from benchmarks.harness import SHARED, commonwatt, figure, finish, seconds
+
+# isort: split
+import numpy as np
+
+from commonwatt.clustering.workers import connected_workers
+from commonwatt.core.model.homes import simulate_case
+from commonwatt.core.model.plan import Day
+from commonwatt.core.planning.days import plan_day
+from commonwatt.core.planning.dispatch import Dispatcher
+from commonwatt.files.cases import read_case
+from commonwatt.planner.processes import own_workers
+from tests.planning.cases import with_clusters
+
+CASES = SHARED / "cases"
+NONE_AND_ALL = {"london-25": (11487.31, 9676.58), "london-25-ev": (1167.07, 851.09)}
+
+
+def one_evaluation() -> None:
+    from tests.planning.reference import pair_by_pair_cost
+
+    case = read_case(CASES / "london-25").period(date(2013, 5, 5), 1)
+    random = np.random.default_rng(0)
+    pair_by_pair_cost(case.only([0, 1]))  # cvxpy's first call is slower than the rest
+    for size, count in ((5, 1000), (20, 200)):
+        clusters = [tuple(np.sort(random.choice(25, size, replace=False))) for _ in range(count)]
+        few = [case.only(cluster) for cluster in clusters[: 100 // size]]
+        slow = seconds(lambda few=few: [*map(pair_by_pair_cost, few)]) / len(few)
+        fast = seconds(lambda many=clusters: Dispatcher(Day.first(case)).costs(many)) / count
+        figure(f"a random cluster of {size}, pair by pair", 1000 * slow, "ms")
+        figure(f"a random cluster of {size}, reduced and warm", 1000 * fast, "ms")
+        figure(f"a random cluster of {size}, speed-up", slow / fast, "times", at_least=50)
+
+
+def whole_case(name: str, kept: float, most_seconds: float | None) -> None:
+    with tempfile.TemporaryDirectory() as out:
+        took = commonwatt("plan", CASES / name, "--sharing", "clusters", "--out", out)
+        cost = json.loads(Path(out, "summary.json").read_text())["retail_cost"]
+    none, one = NONE_AND_ALL[name]
+    figure(f"{name} in clusters, the whole command", took, "s", at_most=most_seconds)
+    figure(f"{name}, saving kept", 100 * (none - cost) / (none - one), "%", at_least=kept)
+
+
+def two_workers() -> None:
+    """TLBO, whose time is nearly all in evaluations. The workers' start-up is not counted."""
+    day, took = Day.first(read_case(CASES / "london-55").period(days=1)), {}
+    for count in (1, 2):
+        with own_workers(count) as endpoint, connected_workers(endpoint, count) as workers:
+            took[count] = seconds(lambda: plan_day(day, "clusters", search="tlbo", workers=workers))
+        figure(f"a day of london-55 by TLBO, {count} worker(s)", took[count], "s")
+    figure("two workers against one", took[1] / took[2], "times", at_least=1.6)
+
+
+def _large_day() -> tuple[float, float]:
+    day = Day.first(with_clusters(simulate_case(10_000), 1000, 4))
+    took = seconds(lambda: plan_day(day, "clusters"))
+    return took, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def large_pool() -> None:
+    with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
+        took, peak_mb = fresh.submit(_large_day).result()
+    figure("a day of 10,000 simulated members in 1,000 clusters", took, "s", at_most=120)
+    figure("its peak memory", peak_mb, "MB", at_most=2000)
+
+
+if __name__ == "__main__":
+    large_pool()
+    one_evaluation()
+    whole_case("london-25", kept=99, most_seconds=60)
+    whole_case("london-25-ev", kept=95, most_seconds=None)
+    two_workers()
+    finish()
