@@ -12,7 +12,7 @@ from typing import Any
 
 from nats.aio.msg import Msg
 
-from commonwatt.bus import subjects
+from commonwatt.bus import fragments, subjects
 from commonwatt.bus.access.logins import recalls
 from commonwatt.bus.connection import TRANSIENT, Bus
 from commonwatt.bus.messages.recall import Recall, Recalled
@@ -26,12 +26,15 @@ RESTORING = "commonwatt.restoring"
 INBOX_DAYS = 7
 INBOX_BYTES = 1024**3
 MAX_DEVICE_BYTES = 64 * 1024
+HEADER_BYTES = 4096
 BATCH = 4096
 RETRY_SECONDS = 0.1
 RECALL_SECONDS = 10
 
 NOT_FOUND = {10059, 10037}  # JetStream's codes for a stream and for a message
-WRONG_LAST_SEQUENCE = {10071, 10164}
+WRONG_LAST_SEQUENCE = {10071}
+NOT_YET = {10005, 10158, 10164}
+"""From a cluster: too few brokers are up, or an earlier try is still being agreed on."""
 
 
 class RefusedError(BusError):
@@ -69,7 +72,10 @@ async def call(
             if "error" not in answer:
                 return answer
             problem: Exception = RefusedError(answer["error"])
-            if answer["error"].get("code") != 503 and answer["error"].get("err_code") != 10005:
+            if (
+                answer["error"].get("code") != 503
+                and answer["error"].get("err_code") not in NOT_YET
+            ):
                 raise problem
         except TRANSIENT as error:
             problem, timeout = error, min(timeout * 1.5, 5)
@@ -94,6 +100,7 @@ def log_config(replicas: int, identity: str) -> dict[str, Any]:
         "subjects": [f"{subjects.LOG}>"],
         "republish": {"src": f"{subjects.LOG}>", "dest": f"{subjects.FACT}>"},
         "num_replicas": replicas,
+        "max_msg_size": fragments.PART_BYTES + HEADER_BYTES,
         "deny_delete": True,
         "deny_purge": True,
         "metadata": {"commonwatt.format": str(LOG_FORMAT), LOG_ID: identity},

@@ -1,0 +1,131 @@
+"""Copies the log out of a broker, and back into an empty one."""
+
+import asyncio
+import shutil
+import tempfile
+import time
+from collections.abc import AsyncIterator
+from contextlib import aclosing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from commonwatt.bus import streams
+from commonwatt.bus.access.logins import OPERATOR, RESTORE
+from commonwatt.bus.broker import STORE_NAME, embedded_broker
+from commonwatt.bus.connection import Bus, connect
+from commonwatt.bus.streams import Stored
+from commonwatt.bus.subjects import LOG, LOG_STREAM
+from commonwatt.core.model.errors import BusError, InputError, LedgerError
+from commonwatt.ledger.archive import Log, sync_to_disk
+from commonwatt.ledger.view import FILE_NAME
+
+LOST = f"{LOG}lost"
+"""Holds the place of a record that a damaged store no longer had."""
+RESTORED = "commonwatt.restored"
+"""In the stream's metadata: how many records came from a backup."""
+FIRST_TIME = "Cw-Time"
+"""On such a record: when it was first stored."""
+STALL_SECONDS = 60
+
+
+async def log_on(bus: Bus) -> Log:
+    """The log as it is now. A market may go on adding to it."""
+    found = await streams.info(bus, LOG_STREAM)
+    if found is None:
+        raise InputError("That broker holds no books. Check the folder, or --bus.")
+    streams.check_log(found)
+    metadata, last = found["config"]["metadata"], found["state"]["last_seq"]
+    restored = int(metadata.get(RESTORED, 0))
+    return Log(metadata[streams.LOG_ID], last, lambda: _records(bus, last, restored))
+
+
+async def _records(bus: Bus, last: int, restored: int) -> AsyncIterator[Stored]:
+    done, moved = 0, time.monotonic()
+    async with aclosing(streams.follow(bus, LOG_STREAM)) as batches:
+        while done < last:
+            try:
+                async with asyncio.timeout(moved + STALL_SECONDS - time.monotonic()):
+                    batch = await anext(batches)
+            except TimeoutError:
+                raise BusError(f"The broker sends nothing after record {done} of {last}.") from None
+            for stored in batch:
+                done = stored.sequence
+                if done <= restored:
+                    yield replace(stored, time=float((stored.headers or {})[FIRST_TIME]))
+                elif done <= last:
+                    yield stored
+            moved = time.monotonic() if batch else moved
+
+
+async def restore_to_bus(backup: Log, bus: Bus, replicas: int = 1) -> None:
+    """Until it is whole, the stream takes no records from services, and none will start on it.
+
+    So no one hears an old record as news, and a restore that was cut short can go on.
+    """
+    final = streams.log_config(replicas, backup.identity)
+    final["metadata"][RESTORED] = str(backup.last)
+    closed = {name: value for name, value in final.items() if name != "republish"} | {
+        "subjects": [f"{RESTORE}>"],
+        "max_msg_size": -1,  # our headers come on top of what a record had
+        "subject_transform": {"src": f"{RESTORE}>", "dest": f"{LOG}>"},
+        "metadata": final["metadata"] | {streams.RESTORING: backup.checksum},
+    }
+    done = await _make_room(bus, closed, backup)
+    async for stored in backup.records():
+        for sequence in range(done + 1, stored.sequence + 1):
+            gap = Stored(sequence, stored.time, LOST, None, b"", 0)
+            await _put(bus, stored if sequence == stored.sequence else gap, backup.checksum)
+            done = sequence
+    await streams.call(bus, f"$JS.API.STREAM.UPDATE.{LOG_STREAM}", final)
+
+
+async def _make_room(bus: Bus, closed: dict[str, Any], backup: Log) -> int:
+    """How many of the backup's records the broker has already."""
+    found = await streams.ensure(bus, **closed)
+    held = found["state"]["last_seq"]
+    unfinished = found["config"].get("metadata", {}).get(streams.RESTORING)
+    if unfinished == backup.checksum:
+        return held
+    if held:
+        what = "part of another backup" if unfinished else f"books ({held} records)"
+        raise InputError(f"That broker already holds {what}. Restore into one with an empty store.")
+    await streams.call(bus, f"$JS.API.STREAM.UPDATE.{LOG_STREAM}", closed)
+    return 0
+
+
+async def _put(bus: Bus, stored: Stored, checksum: str) -> None:
+    headers = (stored.headers or {}) | {
+        FIRST_TIME: repr(stored.time),
+        "Nats-Msg-Id": f"{checksum[:16]}-{stored.sequence}",
+        "Nats-Expected-Last-Sequence": str(stored.sequence - 1),
+    }
+    subject = RESTORE + stored.subject.removeprefix(LOG)
+    answer = await streams.call(bus, subject, stored.data, headers)
+    if answer["seq"] != stored.sequence:
+        raise LedgerError(f"Record {stored.sequence} was stored as {answer['seq']}.")
+
+
+async def restore_to_folder(backup: Log, state: Path) -> None:
+    """The store is built beside its place, and moved there once it is whole."""
+    store = state / STORE_NAME
+    if state.exists() and not state.is_dir():
+        raise InputError(f"{state} is a file. Give --state a folder.")
+    for path in (store, state / FILE_NAME):
+        if path.is_file() or any(path.glob("*")):
+            raise InputError(
+                f"{path} is there, and a restore overwrites nothing. Move it away, or choose "
+                "another --state."
+            )
+    state.mkdir(parents=True, exist_ok=True)
+    draft = Path(tempfile.mkdtemp(prefix=".restoring-", dir=state))
+    try:
+        with embedded_broker(draft) as broker:
+            async with connect(broker.endpoint, OPERATOR) as bus:
+                await restore_to_bus(backup, bus)
+        for path in draft.rglob("*"):
+            sync_to_disk(path)
+        draft.replace(store)
+        sync_to_disk(state)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
