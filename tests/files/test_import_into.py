@@ -84,6 +84,12 @@ def test_prices_and_meters_can_come_in_either_order(into, export, tmp_path, orde
     assert case.buy_price == pytest.approx(0.1002)
 
 
+def test_prices_that_miss_the_cases_period_say_so(into, export):
+    into(export("ann.csv", [1]), "--buy", 0.3)
+    said = into(export("spot.csv", [5], "Start,Price (EUR/MWh)"), "--prices")
+    assert "only 0 of the case's 48 slots" in said
+
+
 def test_prices_in_another_currency_are_refused(into, export):
     into(export("ann.csv", [1]), "--buy", 0.3, "--currency", "GBP")
     with pytest.raises(InputError, match="--price-factor"):

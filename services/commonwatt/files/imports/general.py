@@ -161,6 +161,8 @@ class _Reader:
         if len(rows.stamps) <= cumulative:
             return None
         self.findings.count("values that the file marks as estimates", rows.estimated.sum())
+        if rows.seconds is not None:
+            check_apart(rows, self.table.name)
         if cumulative:
             stamps = rows.stamps if rows.seconds is None else rows.stamps + rows.seconds
             starts, seconds, values, estimated = differences(
@@ -189,7 +191,6 @@ class _Reader:
 
     def _intervals(self, rows: Rows) -> tuple[Ints, Ints]:
         if rows.seconds is not None:
-            check_apart(rows, self.table.name)
             even = rows.seconds.min() == rows.seconds.max()
             return rows.stamps, np.broadcast_to(
                 rows.seconds[0], len(rows.stamps)

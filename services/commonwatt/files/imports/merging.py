@@ -237,12 +237,25 @@ def _check_enough(name: str, stem: str, slots: Slots, target: Target) -> None:
         )
 
 
+def _say_coverage(draft: Draft, name: str, prices: Slots, findings: Findings) -> None:
+    findings.say(f"{name}: prices from {iso(prices.first)} to {iso(prices.end)}")
+    if draft.series["demand"]:
+        first, end = _span(list(draft.series["demand"].values()))
+        covered = max(0, min(end, prices.end) - max(first, prices.first)) // prices.step
+        if covered < (count := (end - first) // prices.step):
+            findings.say(
+                f"they cover only {covered:,} of the case's {count:,} slots, {iso(first)} to "
+                f"{iso(end)}; the others keep any price that they had"
+            )
+
+
 def _merge_prices(draft: Draft, prices: Flows, target: Target, findings: Findings) -> bool:
     """Whether the prices changed."""
     columns = draft.series["prices"]
     for side, slots in prices.items():
         name = column_name(_SIDES[side], target.retailer)
         findings.count("prices estimated from another day", np.isnan(slots.values).sum())
+        _say_coverage(draft, name, slots, findings)
         columns[name] = _over_old(filled(slots), columns.get(name), findings)
     series = [*draft.series["demand"].values(), *columns.values()]
     flat = {

@@ -80,7 +80,7 @@ def check_apart(rows: Rows, name: str) -> None:
 
 def on_the_minute(stamps: Ints) -> Ints:
     """Loggers stamp a few seconds early or late."""
-    if not (stamps % 60).any():
+    if len(stamps) < 2 or not (stamps % 60).any():
         return stamps
     rounded = (stamps + 30) // 60 * 60
     is_jitter = (abs(rounded - stamps) <= 15).all() and np.median(abs(np.diff(stamps))) >= 240

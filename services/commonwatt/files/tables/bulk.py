@@ -33,11 +33,11 @@ class Lattice:
         )
         if not firsts.size:
             return firsts, []
-        at_byte = np.ndarray(len(self.data) - 7, "<u8", self.data, strides=(1,))
-        words = [
-            at_byte[firsts + done] & _MASKS[np.clip(lengths - done, 0, 8)]
-            for done in range(0, max(int(lengths.max()), 1), 8)
-        ]
+        shortest, width = int(lengths.min()), max(-(-int(lengths.max()) // 8) * 8, 8)
+        at_byte = np.ndarray(len(self.data) - width, f"V{width}", self.data, strides=(1,))
+        words = list(at_byte[firsts].view("<u8").reshape(len(firsts), -1).T.copy())
+        for at in range(shortest // 8, len(words)):
+            words[at] &= _MASKS.take(lengths - 8 * at, mode="clip")
         twin = _first_equal(words)
         is_first = twin == np.arange(len(twin))
         packed = np.column_stack([word[is_first] for word in words])
