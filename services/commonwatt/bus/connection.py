@@ -31,6 +31,15 @@ TRANSIENT = (nats.errors.Error, TimeoutError, OSError)
 log = logging.getLogger("commonwatt.bus")
 
 
+class _Client(Client):
+    async def _attempt_reconnect(self) -> None:
+        # Closing TLS politely waits 30 s for a broker that is no longer there.
+        if writer := getattr(self._transport, "_io_writer", None):
+            with suppress(AttributeError):  # it is closed already
+                writer.transport.abort()
+        await super()._attempt_reconnect()
+
+
 class Bus(Tasks):
     """Publishes and receives messages. A bad message or a failed handler never stops the rest."""
 
@@ -50,6 +59,8 @@ class Bus(Tasks):
     async def flush(self) -> None:
         """Wait until the broker has all that was published, if it is there."""
         with suppress(*TRANSIENT):
+            # Twice, because the client's ping can overtake what it has buffered.
+            await self.client.flush(2)
             await self.client.flush(2)
 
     async def subscribe(
@@ -201,7 +212,7 @@ async def connect(
     patience_seconds: float = 5,
 ) -> AsyncIterator[Bus]:
     """A connection that comes back by itself, for ever, once it has been made."""
-    client = Client()
+    client = _Client()
     bus = None
 
     async def on_error(error: Exception) -> None:
@@ -226,7 +237,7 @@ async def connect(
             error_cb=on_error,
             max_reconnect_attempts=-1,
             reconnect_time_wait=0.1,  # type: ignore[arg-type]
-            ping_interval=2,
+            ping_interval=1 if len(addresses) > 1 else 2,  # sooner, with another to go to
             max_outstanding_pings=5,
             pending_size=32 * 1024 * 1024,
         )

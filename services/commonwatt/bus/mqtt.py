@@ -40,7 +40,8 @@ class Link:
         self.connects = 0
 
     async def run(self) -> None:
-        for address in cycle(self._endpoint.mqtt_addresses()):
+        addresses = self._endpoint.mqtt_addresses()
+        for address in cycle(addresses):
             user, password = self._endpoint.login(self._user, address) or (None, None)
             client = aiomqtt.Client(
                 address.host,
@@ -49,7 +50,7 @@ class Link:
                 password=password,
                 identifier=f"commonwatt-{secrets.token_hex(6)}",
                 tls_context=self._endpoint.tls(address),
-                keepalive=30,
+                keepalive=5 if len(addresses) > 1 else 30,  # sooner, with another to go to
                 logger=quiet,
                 max_queued_incoming_messages=1_000_000,
                 socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
