@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint bench proto install system
+.PHONY: demo test test-slow lint bench proto dashboards install system
 
 demo: .venv/.product
 	$(BIN)/commonwatt demo
@@ -23,6 +23,9 @@ bench: .venv/.bench
 
 proto: .venv/.product
 	$(BIN)/python -m commonwatt.bus.proto proto
+
+dashboards: .venv/.dev
+	$(BIN)/python -m deploy.grafana.generate
 
 install: .venv/.dev system
 
