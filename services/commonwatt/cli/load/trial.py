@@ -121,6 +121,7 @@ async def _measure(
     with wiring.monitored(services, "127.0.0.1", 0) as port:
         async with wiring.market(services):
             await wiring.finish(services, strict=True, processes=processes)
+            log_bytes = (await streams.ensure_log(watch.bus))["state"]["bytes"]
             counts = await asyncio.to_thread(scrape, [*ports, port])
     seconds, stages = wiring.find(services, Clock).slot_seconds, watch.stage_seconds()
     return {
@@ -137,6 +138,7 @@ async def _measure(
         "auctions_per_slot": float(np.mean(watch.auctions)),
         "uncured_slots": watch.uncured_slots,
         "nats_messages_per_slot": counts["messages_sent_total"] / trial.slots,
+        "log_mb_per_slot": log_bytes / 2**20 / trial.slots,
         "mqtt_connections": counts["mqtt_connections"],
         "mqtt_reconnects": counts["mqtt_reconnects_total"],
         "readings_sent": counts["readings_published_total"],
