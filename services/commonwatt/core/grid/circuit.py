@@ -23,6 +23,7 @@ LIVE_PU = 0.3
 """With no load, a node below this is a neutral or a conductor that is switched off."""
 DENSE_ENTRIES = 1_000_000
 """Up to this size a dense response is faster than a sparse solve."""
+SKETCH = 32
 
 
 class Circuit:
@@ -109,6 +110,8 @@ class Response:
             self._dense = np.ascontiguousarray(readings @ circuit.solve(terminals.T.toarray()))
         else:
             self._sparse = circuit, readings, terminals
+            turns = np.random.default_rng(0).random((SKETCH, terminals.shape[0]))
+            self._sketch = self.fall(np.exp(2j * np.pi * turns)).T.copy()
 
     def fall(self, currents: Phasors) -> Phasors:
         """(T, R) for currents (T, M)."""
@@ -130,3 +133,7 @@ class Response:
             return self._dense[chosen]
         circuit, readings, terminals = self._sparse
         return (terminals @ circuit.solve(readings[chosen].T.toarray(), transposed=True)).T
+
+    def likeness(self, chosen: Ints) -> Phasors:
+        """Rows about as far apart as those from `of`, but quick to get on a large network."""
+        return self._dense[chosen] if self._dense is not None else self._sketch[chosen]

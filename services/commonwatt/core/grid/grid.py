@@ -1,6 +1,6 @@
 """A network with a case's members on it: power flows, limits and their sensitivities."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +20,8 @@ from commonwatt.core.model.settings import GridSettings
 
 ROWS_PER_GROUP = 24
 """Of one kind of limit on one phase of one feeder, only this many worst rows are looked at."""
+MOST_ROWS = 48
+"""Limits that are only nearly broken fill the rows up to this many."""
 ALIKE = 0.2
 """A row whose sensitivities are within this share of a worse row's is left out."""
 SLOTS_AT_ONCE = 256
@@ -110,10 +112,11 @@ class Grid:
         readings = self._readings.idle - self._readings.fall(np.conj(kva / volts))
         excess = self._checks.excess(self._gauges.values(readings))[0]
         rows = self._tightest(excess, at_least_one=kva is not wanted)
-        per_current = self._per_current(rows, readings[0])
-        kept = _distinct(per_current, self._checks.kind[rows])
-        rows = rows[kept]
-        slope = per_power(self._impedance, kva[0], volts[0], per_current[kept])
+        likeness = self._per_current(rows, readings[0], self._readings.likeness)
+        rows = rows[_distinct(likeness, self._checks.kind[rows])]
+        rows = rows[: max(MOST_ROWS, np.count_nonzero(excess[rows] > 0))]
+        per_current = self._per_current(rows, readings[0], self._readings.of)
+        slope = per_power(self._impedance, kva[0], volts[0], per_current)
         per_member = slope @ self._connections.share.T
         kinds = list(KINDS)
         return Limits(
@@ -180,11 +183,13 @@ class Grid:
         rows = rows[np.arange(len(rows)) - np.searchsorted(groups, groups) < ROWS_PER_GROUP]
         return rows[np.argsort(-excess[rows], kind="stable")]
 
-    def _per_current(self, rows: Ints, readings: Phasors) -> Phasors:
+    def _per_current(
+        self, rows: Ints, readings: Phasors, fall: Callable[[Ints], Phasors]
+    ) -> Phasors:
         """(K, M) such that the rows' excess changes by `Re(this @ d_current)`."""
 
         def of_size(gauges: Ints) -> Phasors:
-            return -np.exp(-1j * np.angle(readings[gauges]))[:, None] * self._readings.of(gauges)
+            return -np.exp(-1j * np.angle(readings[gauges]))[:, None] * fall(gauges)
 
         gauges, parts = self._checks.gauge[rows], self._gauges.parts
         slope = of_size(gauges)
@@ -199,14 +204,13 @@ class Grid:
 def _distinct(slopes: Phasors, kinds: Ints) -> Ints:
     """The rows that are unlike every earlier row of their kind that is kept."""
     flat = np.ascontiguousarray(slopes).view(np.float64)
-    products = flat @ flat.T
-    squares = products.diagonal()
+    squares = np.einsum("km,km->k", flat, flat)
     left = np.ones(len(slopes), dtype=np.bool_)
     kept = []
     while left.any():
         row = int(left.argmax())
         kept.append(row)
-        apart = squares[row] + squares - 2 * products[row]
+        apart = squares[row] + squares - 2 * (flat @ flat[row])
         left &= (apart > ALIKE**2 * squares[row]) | (kinds != kinds[row])
         left[row] = False
     return np.array(kept, dtype=np.int64)

@@ -24,7 +24,7 @@ def bus_voltages(network: Network) -> dict[str, Floats]:
         volts = _newton(network, circuit, loads)
     if volts is None:
         raise InputError(
-            f"{network.name}: the power flow has no solution with the file's own loads and "
+            f"{network.name}: the power flow finds no solution with the file's own loads and "
             "generators. Check their sizes and the lines' units."
         )
     sizes = np.append(np.where(np.abs(volts) > 1e-6, np.abs(volts), np.nan), np.nan)

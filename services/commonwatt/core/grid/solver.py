@@ -25,6 +25,8 @@ def terminal_voltages(impedance: Response, kva: Phasors) -> tuple[Phasors, Bools
             for _ in range(3):
                 last, guess = guess, impedance.idle - impedance.fall(np.conj(kva / guess))
             settled = np.abs(guess - last).max(axis=1, initial=0.0) < SETTLED_PU
+            if len(kva) == len(volts) and settled.all():
+                return guess, settled
             if settled.any():
                 volts[open_slots[settled]] = guess[settled]
                 solved[open_slots[settled]] = True
@@ -41,7 +43,7 @@ def per_power(impedance: Response, kva: Phasors, volts: Phasors, per_current: Ph
     voltage at the others, which then draw more current too: the adjoint iteration adds that in.
     """
     feedback = np.conj(kva / volts**2)
-    enough = 1e-5 * np.abs(per_current).max(initial=0.0)
+    enough = 1e-3 * np.abs(per_current).max(initial=0.0)
     total = term = per_current
     for _ in range(MOST_STEPS):
         term = impedance.weighted(np.conj(term * feedback))

@@ -1,6 +1,6 @@
 """One market with the grid's limits inside the LP, corrected by AC power flow until they hold."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -24,12 +24,18 @@ PENALTY = 1000.0
 """Typical prices per kWh past a limit, counted at the member who affects that limit most."""
 
 
-class _Row(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Tangent:
     number: int
-    kind: str
-    where: str
+    limit: tuple[str, str]
+    """Its kind and place."""
+    per_kwh: Floats
+    offset: float
     unit: float
-    """Excess per unit of the row."""
+    """Excess per unit of the LP's row."""
+
+    def excess_at(self, draw_kwh: Floats) -> float:
+        return float(self.per_kwh @ draw_kwh + self.offset)
 
 
 def plan_optimal(day: Day, grid: Operator, blind: DayPlan, sparing: Floats) -> tuple[DayPlan, int]:
@@ -64,23 +70,26 @@ class _Program:
         self._case, self._grid = day.case, grid
         toll = sparing + TOLL * typical_price(day.case)
         self.dispatch = AnchoredDispatch(day, blind.schedule.draw_kwh, toll)
-        self._rows: dict[int, list[_Row]] = {}
+        self._rows: dict[int, list[_Tangent]] = {}
         self._penalty = PENALTY * typical_price(day.case)
 
     def correct(self, schedule: Schedule, slot: int, *, renew: bool) -> None:
         """Add the tangents at `schedule`.
 
-        Most limits are convex, so that old tangents stay true. Voltage rises ever more slowly with
-        export, so an old tangent to an overvoltage is too strict: with `renew` it gives way to the
-        new one. Later rounds keep them all, or the LP could swing between two plans for ever.
+        Where a limit is convex, old tangents stay true. But voltage rises ever more slowly with
+        export, so there an old tangent is too strict, and `renew` drops it. Later rounds keep
+        them all, or the LP could swing between two plans for ever.
         """
-        limits = limits_at(self._grid, self._case, schedule, slot)
+        limits, draw_kwh = (
+            limits_at(self._grid, self._case, schedule, slot),
+            schedule.draw_kwh[slot],
+        )
         rows = self._rows.setdefault(slot, [])
-        renewed = set(zip(limits.kind, limits.where, strict=True)) if renew else set()
-        stale = [r for r in rows if r.kind == "overvoltage" and (r.kind, r.where) in renewed]
+        true = dict(zip(zip(limits.kind, limits.where, strict=True), limits.excess, strict=True))
+        stale = [r for r in rows if renew and r.excess_at(draw_kwh) > true.get(r.limit, np.inf)]
         self.dispatch.move_limits(np.array([row.number for row in stale], np.int64), np.inf)
         rows[:] = [row for row in rows if row not in stale]
-        rows += self._add(limits, schedule.draw_kwh[slot], slot)
+        rows += self._add(limits, draw_kwh, slot)
 
     def conceded(self) -> Floats:
         """(T,) the excess that the LP itself finds no way to avoid."""
@@ -90,10 +99,12 @@ class _Program:
             excess[slot] = max((slack[row.number] * row.unit for row in rows), default=0.0)
         return np.where(excess > HELD, 1.01 * excess + TOLERANCE / 10, 0.0)
 
-    def _add(self, limits: Limits, draw_kwh: Floats, slot: int) -> list[_Row]:
+    def _add(self, limits: Limits, draw_kwh: Floats, slot: int) -> list[_Tangent]:
         per_kwh = limits.per_kw / self._case.slot_hours
         unit = np.abs(per_kwh).max(axis=1, initial=1e-9)
         margin = np.array([MARGIN.get(kind, VOLTAGE_MARGIN) for kind in limits.kind])
-        bound = (per_kwh @ draw_kwh - limits.excess - margin) / unit
+        offset = limits.excess - per_kwh @ draw_kwh
+        bound = -(offset + margin) / unit
         numbers = self.dispatch.add_limits(slot, per_kwh / unit[:, None], bound, self._penalty)
-        return list(map(_Row, numbers.tolist(), limits.kind, limits.where, unit.tolist()))
+        names = zip(limits.kind, limits.where, strict=True)
+        return list(map(_Tangent, numbers.tolist(), names, per_kwh, offset, unit))
