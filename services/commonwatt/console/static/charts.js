@@ -26,8 +26,8 @@ export function drawNegotiation(market, slot) {
       svg("path", { d: line([[0, y(sell)], [width, y(sell)]]), class: "bound" }),
       svg("path", { d: line(points), pathLength: 1, class: fresh ? "price fresh" : "price" }),
       svg("circle", { cx, cy, r: 4, class: "peer" }),
-      label(0, y(sell) - 5, `and pays ${price(sell)}`, "start", "halo"),
-      label(cx, cy + (cy < 40 ? 18 : -9), price(talks.price.at(-1)), "end", "halo strong"),
+      label(width / 2, y(sell) + 14, `and pays ${price(sell)}`, "middle", "halo"),
+      label(cx, cy + (cy < 45 ? 18 : -9), price(talks.price.at(-1)), "end", "halo strong"),
       label(0, height - 3, "round 1"),
       rounds > 1 && label(width, height - 3, `round ${rounds}`, "end"),
     ];

@@ -4,7 +4,7 @@ import { clusterColour, find, html, isFresh, note, sum } from "./draw.js";
 import { clock, count, energy, figure, limits, money, price } from "./words.js";
 
 const CLUSTERS = 12;
-const NAMES = 24;
+const NAMES = 20;
 
 function tile(card, headline, text, mood = "") {
   find(`#${card}`).className = `card ${mood}`;
