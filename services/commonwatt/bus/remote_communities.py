@@ -33,17 +33,18 @@ async def plan_communities_remote(bus: Bus, day: Day) -> DayPlan:
         slots, price = len(day.case.starts), typical_price(day.case)
         wanted = CoordinationWanted(slots=slots, typical_price=price)
         opened = await bus.request(wanted, CoordinationOpened, TIMEOUT_SECONDS)
-    rounds = Rounds(day, opened and np.array(opened.transformer))
+    rounds = Rounds(day, np.array(opened.transformer) if opened else None)
     while not rounds.done:
         tasks = zip(rounds.communities, rounds.signals, strict=True)
         plans = await asyncio.gather(*(_plan(bus, *task) for task in tasks))
-        rounds.record(plans, opened and await _review(bus, opened.session, rounds, plans))
+        verdict = await _review(bus, opened.session, rounds, plans) if opened else None
+        rounds.record(plans, verdict)
     return rounds.result()
 
 
 async def _plan(bus: Bus, community: Community, signal: Multipliers | None) -> DayPlan:
     """By a worker, or here if none answers."""
-    wanted = CommunityPlanWanted.of(community, signal and BusPrices.of(signal))
+    wanted = CommunityPlanWanted.of(community, BusPrices.of(signal) if signal else None)
     try:
         return (await bus.request(wanted, CommunityPlanned, TIMEOUT_SECONDS)).plan()
     except BusError:
@@ -59,5 +60,4 @@ async def _review(bus: Bus, session: str, rounds: Rounds, plans: list[DayPlan]) 
         raise BusError(f"The DSO refused the communities' offers: {answer.refusal}.")
     pairs = zip(answer.prices, offers, strict=True)
     multipliers = [prices.multipliers(len(offer.points)) for prices, offer in pairs]
-    breaches = {breach.slot: breach for breach in answer.signal.breaches}
-    return Verdict(multipliers, RemoteSignal(np.array(answer.signal.excess), breaches), answer.taps)
+    return Verdict(multipliers, RemoteSignal.of(answer.signal), answer.taps)

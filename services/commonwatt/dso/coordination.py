@@ -3,7 +3,6 @@
 import asyncio
 import secrets
 
-import numpy as np
 from prometheus_client import Counter, Gauge
 
 from commonwatt.bus import metrics
@@ -15,11 +14,10 @@ from commonwatt.bus.messages.communities import (
     Reviewed,
     ReviewWanted,
 )
-from commonwatt.bus.messages.signals import Breach, TechnicalSignal
+from commonwatt.bus.messages.signals import TechnicalSignal
 from commonwatt.bus.setup import Setup
 from commonwatt.core.grid import Grid
 from commonwatt.core.planning.communities.multipliers import Operator
-from commonwatt.core.planning.secure.operator import Signal
 
 OPEN_SESSIONS = 4
 """Only the latest are kept, since no message says that a day's rounds have ended."""
@@ -59,13 +57,7 @@ def _review(operator: Operator, wanted: ReviewWanted) -> Reviewed:
     ITERATIONS.set(operator.rounds)
     VIOLATIONS.set(int(verdict.flow.violated.sum()))
     prices = [BusPrices.of(multipliers) for multipliers in verdict.multipliers]
-    return Reviewed(prices=prices, signal=_signal(verdict.flow), taps=verdict.taps)
-
-
-def _signal(flow: Signal) -> TechnicalSignal:
-    worst = ((slot, *flow.worst(slot)) for slot in np.flatnonzero(flow.violated).tolist())
-    breaches = [Breach.model_validate(dict(zip(Breach.model_fields, w, strict=True))) for w in worst]
-    return TechnicalSignal(excess=flow.excess.tolist(), breaches=breaches)
+    return Reviewed(prices=prices, signal=TechnicalSignal.of(verdict.flow), taps=verdict.taps)
 
 
 async def serve_coordination(bus: Bus, setup: Setup) -> None:

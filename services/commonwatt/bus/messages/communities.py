@@ -88,7 +88,7 @@ class CommunityPlanWanted(Message):
 
     def task(self) -> tuple[Community, Multipliers | None]:
         community = Community(self.day.day(), self.trades, *map(np.array, (self.group, self.point)))
-        return community, self.prices and self.prices.multipliers(max(self.point) + 1)
+        return community, self.prices.multipliers(max(self.point) + 1) if self.prices else None
 
 
 class CommunityPlanned(Message):

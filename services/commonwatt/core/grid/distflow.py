@@ -138,7 +138,9 @@ class DistFlow:
 
     def _referred(self, taps: Ints) -> tuple[Floats, Phasors]:
         tree = self.tree
-        gain_in, gain_out = (np.tile(g[:, None], taps.shape[1]) for g in (tree.gain_in, tree.gain_out))
+        gain_in, gain_out = (
+            np.tile(g[:, None], taps.shape[1]) for g in (tree.gain_in, tree.gain_out)
+        )
         for regulator, positions in zip(tree.regulators, taps, strict=True):
             if regulator.upstream:
                 gain_in[tree.parent[regulator.node]] *= _gain(regulator, positions)

@@ -103,7 +103,8 @@ def _grow(
     sources = {e.buses[0]: e for e in network.elements if e.kind == "source"}
     changers = {changer.name: changer for changer in network.tap_changers}
     nodes: list[Node] = []
-    node_of, regulators = {}, []
+    node_of: dict[int, int] = {}
+    regulators = []
     for bus, parent in parents.items():
         if bus == parent:
             node = _source(network, sources[bus])

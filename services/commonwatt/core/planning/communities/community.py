@@ -55,7 +55,7 @@ def plan_community(community: Community, signal: Multipliers | None = None) -> D
 def reactive_books(
     case: Case, schedule: Schedule, group: Ints, price: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """Each (T, N): kvarh bought from peers, what they cost, and the penalty, as the ledger would."""
+    """Each (T, N): kvarh bought from peers, their cost, and the penalty, as the ledger has them."""
     settings = case.settings.reactive
     assert settings is not None
     slots = zip(to_micro(schedule.draw_kwh), to_micro(schedule.reactive_kvarh), price, strict=True)

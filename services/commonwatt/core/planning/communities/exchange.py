@@ -1,4 +1,4 @@
-"""All that passes between a community and the DSO. A point is a bus and phase with members on it."""
+"""All that passes between a community and the DSO. A point is a bus and phase with members."""
 
 from dataclasses import dataclass
 

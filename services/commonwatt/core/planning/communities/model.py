@@ -161,7 +161,11 @@ class CommunityModel(Model):
         for metered, sign in zip(self.reactive, (-1, 1), strict=True):
             excess = self.variables(self.most(metered) - least_free)
             rows = self.rows(excess != ABSENT, low=0)
-            for variables, weight in ((excess, 1), (metered, -1), *((v, free) for v in self.active)):
+            for variables, weight in (
+                (excess, 1),
+                (metered, -1),
+                *((v, free) for v in self.active),
+            ):
                 self.put(rows, variables, weight)
             traded = self.variables(may_trade)
             self.put(balance, traded, sign)
@@ -190,9 +194,13 @@ class CommunityModel(Model):
             for side, sign in zip(meter, (1, -1), strict=True)
         ]
         least = np.append(self.low, 0)
-        reach = sum(np.where(w > 0, self.most(v), least[v]) * w for v, w in terms).sum(axis=1)
+        reach = np.sum([np.where(w > 0, self.most(v), least[v]) * w for v, w in terms], (0, 2))
         free_kwh = (signal.load_kw + free_kw) * hours
         rows = self.rows(reach > free_kwh, high=free_kwh)[:, None]
         for variables, weights in terms:
             self.put(rows, variables, weights)
-        self.put(rows, self.variables(np.where(rows == ABSENT, 0, widths * hours), prices * self.scale), -1)
+        self.put(
+            rows,
+            self.variables(np.where(rows == ABSENT, 0, widths * hours), prices * self.scale),
+            -1,
+        )

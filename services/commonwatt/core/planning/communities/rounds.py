@@ -17,7 +17,7 @@ from commonwatt.core.planning.communities.multipliers import Operator
 from commonwatt.core.planning.prices import day_bills
 from commonwatt.core.planning.secure.burden import compensated, typical_price
 from commonwatt.core.planning.secure.operator import Signal
-from commonwatt.core.planning.secure.plan import _uncured, _warnings
+from commonwatt.core.planning.secure.plan import uncured_slots, uncured_warnings
 
 MOST_ROUNDS = 60
 CLOSING_BY = 30
@@ -62,7 +62,9 @@ class Rounds:
         names = [member.community for member in members]
         order = {name: rank for rank, name in enumerate(dict.fromkeys(filter(None, names)))}
         rank = np.array([order.get(name, len(order)) for name in names])
-        self._cluster = rank + np.maximum(np.cumsum(rank == len(order)) - 1, 0) * (rank == len(order))
+        self._cluster = rank + np.maximum(np.cumsum(rank == len(order)) - 1, 0) * (
+            rank == len(order)
+        )
         self._columns = [np.flatnonzero(rank == number) for number in np.unique(rank)]
         self._points, self.communities = [], []
         for columns in self._columns:
@@ -83,17 +85,17 @@ class Rounds:
         """What the DSO gets to see of the communities' plans."""
         offers = []
         for plan, community, points in zip(plans, self.communities, self._points, strict=True):
-            power = np.zeros((2, len(plan.price), len(points)))
+            power = np.zeros((len(points), len(plan.price), 2))
             energy = np.array([plan.schedule.draw_kwh, plan.schedule.reactive_kvarh])
-            np.add.at(power, (..., community.point), energy / self._day.case.slot_hours)
-            offers.append(Offer(points, *power))
+            np.add.at(power, community.point, energy.T / self._day.case.slot_hours)
+            offers.append(Offer(points, *power.T))
         return offers
 
     def record(self, plans: Sequence[DayPlan], verdict: Verdict | None) -> None:
         """End a round. There is no verdict where there is no grid."""
         cost = float(day_bills(self._day.case, self._joined(plans)).total.sum())
         taps = verdict.taps if verdict else {}
-        self._rounds.append(_Round(plans, cost, verdict and verdict.flow, taps))
+        self._rounds.append(_Round(plans, cost, verdict.flow if verdict else None, taps))
         if verdict is not None:
             self.signals = verdict.multipliers
         recent = [one.cost for one in self._rounds[1:][-STEADY_ROUNDS:]]
@@ -125,26 +127,27 @@ class Rounds:
         return self._closing_from is not None
 
     def result(self) -> DayPlan:
-        """The best round's plan. The DSO owes each community what that costs it beyond its first."""
+        """The best round's plan. The DSO owes each community its cost beyond its first plan's."""
         case, first, best = self._day.case, self._rounds[0], self._best()
         plans = [
             compensated(community.day.case, replace(blind, price=plan.price), plan)
-            for community, blind, plan in zip(self.communities, first.plans, best.plans, strict=True)
+            for community, blind, plan in zip(
+                self.communities, first.plans, best.plans, strict=True
+            )
         ]
         plan = self._joined(plans)
         gap = sum(own.figures["gap"] for own in first.plans)
         figures: dict[str, Any] = {"iterations": self.count, "optimality_gap": gap}
         if best.flow is None:
             return replace(plan, figures=figures)
-        uncured = _uncured(case, best.flow)
+        uncured = uncured_slots(case, best.flow)
         figures |= {
             "violations": [one.violations for one in self._rounds],
             "opportunity_cost": float(plan.compensation.sum()),
             "uncured": uncured,
             "taps": best.taps,
-            "trace": [(round(o.excess,5), round(float(o.cost-first.cost),3)) for o in self._rounds],
         }
-        warnings = _warnings(case, "communities", best.flow, uncured)
+        warnings = uncured_warnings(case, "communities", best.flow, uncured)
         return replace(plan, figures=figures, warnings=warnings)
 
     def _best(self) -> _Round:
@@ -180,11 +183,12 @@ class Rounds:
 
 def plan_communities_day(day: Day, grid: Grid | None = None, *, trades: bool = True) -> DayPlan:
     """Plan each community on its own, and let the DSO's multipliers keep the grid in limits."""
-    rounds = Rounds(day, grid and grid.transformer_of, trades=trades)
-    operator = grid and Operator(grid, len(day.case.starts), rounds.typical_price)
+    rounds = Rounds(day, grid.transformer_of if grid else None, trades=trades)
+    operator = Operator(grid, len(day.case.starts), rounds.typical_price) if grid else None
     while not rounds.done:
         plans = list(map(plan_community, rounds.communities, rounds.signals))
-        rounds.record(plans, operator and operator.review(rounds.offers(plans), rounds.closing))
+        verdict = operator.review(rounds.offers(plans), rounds.closing) if operator else None
+        rounds.record(plans, verdict)
     return rounds.result()
 
 

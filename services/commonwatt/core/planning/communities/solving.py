@@ -65,7 +65,9 @@ class _Relaxation:
         self._rows = np.unique(matrix.indices)
         taken = (problem.matrix @ self._fixed)[self._rows]
         self.reduced = Problem(
-            *(values[self._free] for values in (problem.cost, problem.low, problem.high)),
+            problem.cost[self._free],
+            problem.low[self._free],
+            problem.high[self._free],
             matrix[self._rows],
             problem.row_low[self._rows] - taken,
             problem.row_high[self._rows] - taken,
@@ -97,7 +99,7 @@ class _Relaxation:
             if best is None or not self.closed.any():
                 break
             gain = np.array(self._solver.getSolution().col_dual)[self.reduced.switches] < -1e-6
-            idle = ~best.values[self.problem.switches].any(axis=1)
+            idle: Bools = best.values[self.problem.switches].sum(axis=1) == 0
             turned, kept = idle & (gain & self.closed).any(axis=1), self.closed
             trial = self._dive(self.solve(kept ^ turned[:, None])) if turned.any() else None
             if trial is None or trial.cost > best.cost - 1e-6:
@@ -109,7 +111,7 @@ class _Relaxation:
     def _dive(self, answer: Answer | None) -> Answer | None:
         while answer is not None:
             flows = answer.values[self.problem.switches]
-            both = flows.all(axis=1) & ~self.closed.any(axis=1)
+            both: Bools = (flows.min(axis=1) > 0) & ~self.closed.any(axis=1)
             if not both.any():
                 break
             leaning = self.problem.leaning

@@ -48,7 +48,7 @@ class Surveyor:
     @cached_property
     def _model(self) -> DistFlow | None:
         tree = radial_tree(self._grid)
-        return tree and DistFlow(tree, self._grid.settings)
+        return DistFlow(tree, self._grid.settings) if tree else None
 
     def survey(self, draw_kw: Floats, draw_kvar: Floats) -> Survey:
         """Look at draws (T, N)."""

@@ -53,7 +53,7 @@ def studies(
     tables = [_energy_costs(case, base), _reductions(case, base, without)]
     if case.settings.reactive is not None:
         tables.append(_penalties(case, base, without))
-    return [*tables, _by_number(case, grid and grid.transformer_of, seed, tell)]
+    return [*tables, _by_number(case, grid.transformer_of if grid else None, seed, tell)]
 
 
 def _costs(case: Case, plan_day: Callable[[Day], DayPlan]) -> Costs:
@@ -156,7 +156,10 @@ def _by_number(
         dealt = zip(case.members, places % count, strict=True)
         members = tuple(replace(member, community=f"{number}") for member, number in dealt)
         found = _costs(replace(case, members=members), lambda d: plan_uncoordinated(d, above, True))
-        saved = _saved_percent(found.energy, alone.energy), _saved_percent(found.penalty, alone.penalty)
+        saved = (
+            _saved_percent(found.energy, alone.energy),
+            _saved_percent(found.penalty, alone.penalty),
+        )
         rows.append([count, *saved])
     columns = ["Communities", "Energy cost", "Penalties"][: 3 if case.settings.reactive else 2]
     return Study(
