@@ -151,3 +151,11 @@ async def test_asking_the_dso_over_the_bus_gives_the_same_plan(tmp_path, sharing
     np.testing.assert_array_equal(plan.schedule.draw_kwh, expected.schedule.draw_kwh)
     assert signal.violated.tolist() == [True, False, True]
     assert [signal.worst(0), signal.worst(2)] == [grid.flow(kw, 0 * kw).worst(t) for t in (0, 2)]
+
+
+def test_no_one_is_restricted_for_a_limit_that_they_cannot_affect(tmp_path):
+    members = [Member("roof", "busbar", "a"), Member("shed", "far", "a")]
+    case = small_case(members, [[0, 0]], [[5, 0]], sell=0.1)
+    case, grid = on_street(case, tmp_path, source_pu=1.06)
+    plan = plan_secure_day(Day.first(case), grid, "optimal")
+    assert plan.figures["uncured"][0]["value"] == 1.06 and not plan.schedule.curtailed_kwh.any()

@@ -6,6 +6,7 @@ import numpy as np
 
 from commonwatt.core.grid import TOLERANCE, Limits
 from commonwatt.core.model.arrays import Floats
+from commonwatt.core.model.case import Case
 from commonwatt.core.model.plan import Day, DayPlan
 from commonwatt.core.model.schedule import Schedule
 from commonwatt.core.planning.prices import day_bills
@@ -71,6 +72,7 @@ class _Program:
         toll = sparing + TOLL * typical_price(day.case)
         self.dispatch = AnchoredDispatch(day, blind.schedule.draw_kwh, toll)
         self._rows: dict[int, list[_Tangent]] = {}
+        self._reach_kwh = _reach_kwh(day.case)
         self._penalty = PENALTY * typical_price(day.case)
 
     def correct(self, schedule: Schedule, slot: int, *, renew: bool) -> None:
@@ -101,10 +103,20 @@ class _Program:
 
     def _add(self, limits: Limits, draw_kwh: Floats, slot: int) -> list[_Tangent]:
         per_kwh = limits.per_kw / self._case.slot_hours
-        unit = np.abs(per_kwh).max(axis=1, initial=1e-9)
+        # A limit that members can hardly touch is not scaled up, so it is not worth their money.
+        touched = np.abs(per_kwh) @ self._reach_kwh > TOLERANCE
+        unit = np.where(touched, np.abs(per_kwh).max(axis=1), 1.0)
         margin = np.array([MARGIN.get(kind, VOLTAGE_MARGIN) for kind in limits.kind])
         offset = limits.excess - per_kwh @ draw_kwh
         bound = -(offset + margin) / unit
         numbers = self.dispatch.add_limits(slot, per_kwh / unit[:, None], bound, self._penalty)
         names = zip(limits.kind, limits.where, strict=True)
         return list(map(_Tangent, numbers.tolist(), names, per_kwh, offset, unit))
+
+
+def _reach_kwh(case: Case) -> Floats:
+    """(N,) the most by which a plan can change each member's draw in a slot."""
+    store_kw = case.column("battery_kw")
+    for session in case.ev_sessions:
+        store_kw[case.index[session.member]] += session.max_kw
+    return case.generation_kwh.max(axis=0) + 2 * store_kw * case.slot_hours

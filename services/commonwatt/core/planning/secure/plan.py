@@ -94,6 +94,3 @@ def uncured_warnings(
     return (
         f"{day}: {count} outside the grid's limits. The worst, {worst['time']}, is {what}.{hint}",
     )
-
-
-_uncured, _warnings = uncured_slots, uncured_warnings
