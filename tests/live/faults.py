@@ -29,10 +29,10 @@ class Ordeal:
     def __init__(self, case, state, groups, slots, pace, deadline):
         self.state, self.groups, self.slots, self.pace = state, groups, slots, pace
         self.ports = {"port": free_port(), "mqtt_port": free_port()}
-        self.flags = (
-            f"--bus nats://127.0.0.1:{self.ports['port']} --mqtt 127.0.0.1:{self.ports['mqtt_port']} "
-            f"--hosts 2 --pace {pace} --deadline {deadline} --slots {slots}"
-        ).split() + ["--case", str(case), "--state", str(state)]
+        bus, mqtt = (f"127.0.0.1:{port}" for port in self.ports.values())
+        flags = {"bus": bus, "mqtt": mqtt, "case": case, "state": state, "hosts": 2}
+        flags |= {"pace": pace, "deadline": deadline, "slots": slots}
+        self.flags = [f"--{name}={value}" for name, value in flags.items()]
         self.processes, self.stack = {}, ExitStack()
         self.acknowledged = {}
         """What the broker has confirmed as stored, by sequence number."""

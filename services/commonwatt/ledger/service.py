@@ -60,16 +60,17 @@ class Ledger(Service):
         await serve_recall(self.bus)
         self.view = view = self._resources.enter_context(closing(View(path)))
         identity = stream["config"]["metadata"][streams.LOG_ID]
-        if (
-            view.mark("log", identity) != identity
-            or view.mark("applied") > stream["state"]["last_seq"]
-        ):
+        # A view from before a restore shares only the backup's records with the log.
+        count, restore = streams.restored(stream)
+        shared = stream["state"]["last_seq"] if view.mark("restore", "") == restore else count
+        if view.mark("log", identity) != identity or view.mark("applied") > shared:
             raise LedgerError(
                 f"{path} holds books that this broker's log does not. Start the broker on its own "
-                "store, or restore a backup. To begin new books, use another --state folder."
+                "store, or restore a backup and run `commonwatt ledger rebuild`. To begin new "
+                "books, use another --state folder."
             )
         with view.transaction():
-            view.set_marks(log=identity)
+            view.set_marks(log=identity, restore=restore)
             self._meterbook = Meterbook(view, self.setup.case)
             self._settler = Settler(self.setup, view, self._meterbook)
         await self.bus.serve(BillRequest, self._bill)

@@ -31,6 +31,8 @@ class Negotiator:
     of them in it. `bonus` is what each pair's buyer would pay on top for that seller's energy.
     """
 
+    RETUNES = True
+
     def __init__(
         self,
         members: Ints,
@@ -72,7 +74,7 @@ class Negotiator:
         if self._outcomes:
             mixed = (terms.mix[:, age][market] * o for age, o in enumerate(self._outcomes))
             self._state = sum(mixed, np.zeros_like(self._state))
-        if terms.retunes:
+        if terms.retunes and self.RETUNES:
             # Pairs that turn out to trade little get fine steps, and the others bold ones.
             self._weight = self._middle + 0.5 * self.pairs.share * terms.volume_kwh[market]
         self._slope = self._weight / terms.penalty[market]
@@ -153,6 +155,7 @@ class GradientNegotiator(Negotiator):
     that, members with a flat price curve circle the optimum for ever.
     """
 
+    RETUNES = False
     STEP = 0.4
     _above: Floats | float = 0.0
     _below: Floats | float = 0.0
