@@ -4,7 +4,7 @@
     python examples/simbench/build.py FOLDER
 
 FOLDER gets four cases: winter, summer, winter-stressed and summer-stressed. The network and the
-profiles are SimBench's (Meinecke et al. 2020, Open Database License). Tariffs, communities and
+profiles are SimBench's (Open Database License). Tariffs, communities and
 equipment are made up here, after the case study of Harighi et al. 2024.
 """
 
@@ -100,7 +100,11 @@ def season_case(net, power, name, first_day):
         mega = power[element, column].to_numpy()[first : first + DAYS * SLOTS_A_DAY]
         return np.round(1000 * HOURS * mega @ np.equal.outer(net[element].bus.tolist(), buses), 4)
 
-    members = members_of(net, buses)
+    kwh, kvarh = by_bus("load", "p_mw"), by_bus("load", "q_mvar")
+    usual = np.round(np.cos(np.arctan2(kvarh.sum(axis=0), kwh.sum(axis=0))), 3).tolist()
+    members = [
+        replace(m, power_factor=f) for m, f in zip(members_of(net, buses), usual, strict=True)
+    ]
     engines = np.array([member.fuel_cost > 0 for member in members])
     limits = net.bus.loc[buses[0]]
     settings = Settings(
@@ -116,10 +120,10 @@ def season_case(net, power, name, first_day):
         settings=settings,
         members=tuple(members),
         starts=midnight(first_day, TIMEZONE) + 900 * np.arange(DAYS * SLOTS_A_DAY),
-        demand_kwh=by_bus("load", "p_mw"),
+        demand_kwh=kwh,
         generation_kwh=np.where(engines, 160 * HOURS, by_bus("sgen", "p_mw")),
         tariffs=tariffs(),
-        reactive_kvarh=by_bus("load", "q_mvar"),
+        reactive_kvarh=kvarh,
     )
 
 

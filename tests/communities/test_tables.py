@@ -19,7 +19,7 @@ def small_case(reactive=HALF):
 
 
 def test_the_tables_show_what_each_kind_of_trade_is_worth():
-    costs, reductions, penalties, by_number = (study.rows for study in studies(small_case()))
+    costs, reductions, penalties, *by_number = (study.rows for study in studies(small_case()))
     assert costs == [
         ["<b>North</b>", "cheap", 0, -1.2, 0, -1.2],
         ["<b>North</b>", "dear", 1.8, 1.2, 0, 3.0],
@@ -28,7 +28,7 @@ def test_the_tables_show_what_each_kind_of_trade_is_worth():
     # The roof earns 1.20 in place of 0.20, and the community pays 1.80 in place of 2.80.
     assert [row[2:] for row in reductions] == [[500, 0], [0, 0], [35.71, 0]]
     assert penalties == [["<b>North</b>", 0, 15, 15], ["No community", 5, 5, 5]]
-    assert by_number == [[1, 35.71, 100], [2, 0, 0]]
+    assert by_number == [[[1, 35.71], [2, 0]], [[1, 100], [2, 0]]]
 
 
 def test_without_reactive_settings_there_is_no_word_of_penalties():

@@ -53,7 +53,7 @@ def studies(
     tables = [_energy_costs(case, base), _reductions(case, base, without)]
     if case.settings.reactive is not None:
         tables.append(_penalties(case, base, without))
-    return [*tables, _by_number(case, grid.transformer_of if grid else None, seed, tell)]
+    return [*tables, *_by_number(case, grid.transformer_of if grid else None, seed, tell)]
 
 
 def _costs(case: Case, plan_day: Callable[[Day], DayPlan]) -> Costs:
@@ -144,31 +144,33 @@ def _penalties(case: Case, base: Costs, without: dict[str, Costs]) -> Study:
 
 def _by_number(
     case: Case, transformer_of: Ints | None, seed: int, tell: Callable[[str], None]
-) -> Study:
+) -> list[Study]:
     inside = np.flatnonzero([bool(member.community) for member in case.members])
     case, above = case.only(inside), None if transformer_of is None else transformer_of[inside]
     tell("communities, members alone")
     alone = _costs(_without_reactive_trades(case), lambda d: plan_uncoordinated(d, above, False))
     places = np.random.default_rng(seed).permutation(len(inside))
-    rows: list[list[Cell]] = []
+    energy: list[list[Cell]] = []
+    penalties: list[list[Cell]] = []
     for count in (count for count in COUNTS if count <= len(inside)):
         tell(f"communities, regrouped into {count}")
         dealt = zip(case.members, places % count, strict=True)
         members = tuple(replace(member, community=f"{number}") for member, number in dealt)
         found = _costs(replace(case, members=members), lambda d: plan_uncoordinated(d, above, True))
-        saved = (
-            _saved_percent(found.energy, alone.energy),
-            _saved_percent(found.penalty, alone.penalty),
-        )
-        rows.append([count, *saved])
-    columns = ["Communities", "Energy cost", "Penalties"][: 3 if case.settings.reactive else 2]
+        energy.append([count, _saved_percent(found.energy, alone.energy)])
+        penalties.append([count, _saved_percent(found.penalty, alone.penalty)])
+    curves = [_curve("Energy cost", "a", energy), _curve("Penalties", "b", penalties)]
+    return curves if alone.penalty.any() else curves[:1]
+
+
+def _curve(what: str, panel: str, rows: list[list[Cell]]) -> Study:
     return Study(
-        "Savings against the number of communities",
-        columns,
-        [row[: len(columns)] for row in rows],
+        f"{what} saved, against the number of communities",
+        ["Communities", "Saving (%)"],
+        rows,
         "The communities' members are dealt at random into equal communities, and planned without "
-        "the grid's limits. Savings are in per cent of the same members' costs without any trades. "
-        "As Figure 3 of Harighi et al. 2024.",
+        "the grid's limits. The saving is against the same members without any trades. "
+        f"As Figure 3{panel} of Harighi et al. 2024.",
         chart="line",
         unit="Saving (%)",
     )
