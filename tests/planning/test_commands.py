@@ -55,6 +55,7 @@ def test_compare_shows_the_modes_that_apply_and_its_clusters_pass_the_audit(shar
     assert_no_one_loses(tmp_path / "clusters")
 
 
+@pytest.mark.slow
 def test_worker_processes_write_the_same_files(homes, tmp_path):
     for workers in (0, 2):
         flags = "--sharing", "clusters", "--fixed-price", 0.1, "--workers", workers
@@ -69,8 +70,6 @@ def test_worker_processes_write_the_same_files(homes, tmp_path):
     ("flags", "remedy"),
     [
         ("plan --sharing vec", "[grid]"),
-        ("plan --sharing clusters --search pso", "tlbo"),
-        ("plan --pricing fixed", "--fixed-price"),
         ("compare --modes all,communities", "members.csv"),
     ],
 )
@@ -81,6 +80,7 @@ def test_a_mode_that_does_not_fit_is_refused_with_the_remedy(homes, tmp_path, fl
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_a_broker_without_workers_is_reported(homes, endpoint, tmp_path):
     done = commonwatt("plan", homes, "--bus", endpoint.bus_url, "--out", tmp_path, status=1)
     assert "serve planner" in done.stderr

@@ -3,6 +3,7 @@ from itertools import product
 import numpy as np
 import pytest
 
+from commonwatt.core.model.errors import InputError
 from commonwatt.core.model.homes import simulate_case
 from commonwatt.core.model.plan import Day
 from commonwatt.core.planning.days import plan_day
@@ -26,6 +27,11 @@ def test_a_search_finds_one_of_the_two_best_of_all_35_groupings(search, prices):
     plan = plan_day(Day.first(case), "clusters", search=search)
     assert sorted(sizes(plan)) == [3, 4]
     assert paid(case, plan.schedule) <= second_best + 1e-4
+
+
+def test_a_search_of_another_mode_is_refused():
+    with pytest.raises(InputError, match="tlbo"):
+        plan_day(Day.first(simulate_case(4)), "clusters", search="pso")
 
 
 def test_a_cluster_is_costed_only_once():

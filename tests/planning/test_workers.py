@@ -29,7 +29,7 @@ def homes(members, clusters, stores):
 
 @pytest.mark.parametrize(
     ("day", "search"),
-    [(homes(16, 4, 0.2), "local"), (homes(9, 3, 0.2), "tlbo"), (homes(160, 30, 0.05), "local")],
+    [(homes(16, 4, 0.2), "local"), (homes(7, 2, 0.2), "tlbo"), (homes(160, 30, 0.05), "local")],
     ids=["local", "tlbo", "large pool"],
 )
 async def test_two_workers_give_the_plan_of_one_process(endpoint, day, search):

@@ -4,16 +4,23 @@ With one tariff and ordinary prices the LP does so unasked. Otherwise it would r
 energy, or burn energy in losses. Harighi et al. 2024 state the rule for meters beside their (4).
 """
 
+from collections.abc import Callable
+
 import highspy
 import numpy as np
 
 from commonwatt.core.model.arrays import Bools, Floats
 from commonwatt.core.planning.columns import Kind
+from commonwatt.core.planning.cuts import add_cuts
 from commonwatt.core.planning.program import Program, new_solver
 
 FLOW_KWH = 1e-7
-MOST_BINARIES = 160
-MOST_NODES = 50
+CAREFUL_STEPS = 60
+WORTH_A_MILP_KWH = 0.01
+"""Per member of the case, at the typical price: a plan this near the LP's bound is left alone."""
+MOST_MEMBERS = 150
+MOST_BINARIES = 100
+MOST_NODES = 300
 """Limits are counts and not seconds, so that equal input gives equal plans on any machine."""
 MOST_TURNS = 8
 
@@ -23,6 +30,8 @@ class Directions:
 
     def __init__(self, program: Program) -> None:
         self._program = program
+        if program.layout.pool.awkward.any():
+            add_cuts(program)
         columns = program.columns
         switched = (columns.kind != Kind.CURTAILED) & (columns.kind != Kind.LEVEL)
         switched[: program.summed] = False
@@ -35,14 +44,28 @@ class Directions:
         self._closed: Bools = np.zeros((len(rows), 2), dtype=bool)
 
     def solve(self, *, thorough: bool) -> float:
-        """Solve with the rule held, and give the objective. `thorough` also tries a MILP."""
+        """Solve with the rule held, and give the objective. `thorough` looks for a cheaper way."""
         if self._closed.any():
             self._close(np.zeros_like(self._closed))
-        bound = self._program.run()
+        pool, bound = self._program.layout.pool, self._program.run()
         cost = self._turn(self._dive(bound))
-        if thorough and cost > bound + 1e-5 * self._program.layout.pool.typical_price:
-            cost = self._branch(cost)
+        if thorough and cost > bound + 1e-5 * pool.typical_price:
+            cost = self._better_of(cost, lambda: self._dive(self._program.run(), CAREFUL_STEPS))
+        worth_it = cost > bound + WORTH_A_MILP_KWH * len(pool.active) * pool.typical_price
+        if thorough and worth_it and len(pool.active) <= MOST_MEMBERS:
+            doubtful = self._doubtful()
+            if doubtful.sum() <= MOST_BINARIES:
+                cost = self._better_of(cost, lambda: self._branch(doubtful))
         return cost
+
+    def _better_of(self, cost: float, attempt: Callable[[], float]) -> float:
+        """Open every switch and try another way. Go back if that is dearer."""
+        kept = self._closed
+        self._close(np.zeros_like(kept))
+        if (other := self._turn(attempt())) <= cost:
+            return other
+        self._close(kept)
+        return self._dive(self._program.run())
 
     def _per_side(self, amounts: Floats) -> Floats:
         """(switches, 2) sums of an amount per switched variable."""
@@ -57,14 +80,23 @@ class Directions:
         high = self._program.high[self._chosen] * ~closed[self._switch, self._side]
         self._program.set_high(self._chosen, high)
 
-    def _dive(self, cost: float) -> float:
-        """Close the weaker side of each switch that uses both, until none does."""
+    def _dive(self, cost: float, careful_steps: int = 0) -> float:
+        """Close the weaker side of each switch that uses both, until none does.
+
+        A careful step closes only the clearest, so that the others can make up for them.
+        """
         while True:
             flows = self._flows(self._program.values())
-            both = (flows.min(axis=1) > FLOW_KWH) & ~self._closed.any(axis=1)
-            if not both.any():
+            both = np.flatnonzero((flows.min(axis=1) > FLOW_KWH) & ~self._closed.any(axis=1))
+            if not len(both):
                 return cost
-            self._close(self._closed | (both[:, None] & _weaker(flows)))
+            if careful_steps > 0:
+                doubt = flows[both].min(axis=1) / flows[both].max(axis=1)
+                both = both[np.argsort(doubt, kind="stable")[: 1 + len(both) // 6]]
+                careful_steps -= 1
+            closed = self._closed.copy()
+            closed[both] = _weaker(flows[both])
+            self._close(closed)
             cost = self._program.run()
 
     def _turn(self, cost: float) -> float:
@@ -82,22 +114,15 @@ class Directions:
                 break
         return cost
 
-    def _branch(self, cost: float) -> float:
-        """Let a MILP set the doubtful switches, and keep its choice if that is cheaper."""
+    def _doubtful(self) -> Bools:
+        """The switches that could use both sides, and might gain by it."""
         most = self._per_side(self._program.high[self._chosen])
-        doubtful = self._program.layout.pool.awkward[self._slot] & (most.min(axis=1) > 0)
-        doubtful |= self._closed.any(axis=1)
-        if doubtful.sum() > MOST_BINARIES:
-            return cost
-        kept = self._closed
-        self._close(np.zeros_like(kept))
-        values = self._solve_milp(doubtful)
-        if values is not None:
+        tempted = self._program.layout.pool.awkward[self._slot] & (most.min(axis=1) > 0)
+        return tempted | self._closed.any(axis=1)
+
+    def _branch(self, doubtful: Bools) -> float:
+        if (values := self._solve_milp(doubtful)) is not None:
             self._close(doubtful[:, None] & _weaker(self._flows(values)))
-            better = self._turn(self._dive(self._program.run()))
-            if better <= cost:
-                return better
-        self._close(kept)
         return self._dive(self._program.run())
 
     def _solve_milp(self, doubtful: Bools) -> Floats | None:
@@ -105,6 +130,11 @@ class Directions:
         milp.setOptionValue("presolve", "on")
         milp.setOptionValue("mip_max_nodes", MOST_NODES)
         milp.setOptionValue("mip_rel_gap", 1e-5)
+        # These cost more than all the rest. An older HiGHS that lacks one ignores it.
+        for heuristic in ("rins", "rens", "root_reduced_cost", "feasibility_jump"):
+            milp.setOptionValue(f"mip_heuristic_run_{heuristic}", False)
+        milp.setOptionValue("mip_allow_restart", False)
+        milp.setOptionValue("mip_pscost_minreliable", 0)
         milp.passModel(self._program.solver.getLp())
         for switch in np.flatnonzero(doubtful):
             binary = milp.getNumCol()

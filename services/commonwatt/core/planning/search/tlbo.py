@@ -7,7 +7,7 @@ from commonwatt.core.planning.dispatch import Cluster, clusters_of
 from commonwatt.core.planning.search.costs import CostCache
 
 LEARNERS = 20
-GENERATIONS = 25
+GENERATIONS = 50
 PAPER_PENALTY_KWH = 40 / 0.15
 """The paper's 40 pounds for each small cluster, as energy at its mean price."""
 
@@ -35,7 +35,11 @@ class Classroom:
 
     def _try(self, learners: Floats, marks: Floats, step: Floats) -> None:
         moved = np.clip(learners + step, -0.5, self._count - 0.5)
-        new_marks = self._marks(moved)
+        # No grouping is cheaper than one big market, so the penalty alone rules many moves out.
+        small = np.array([self._small(clusters_of(labels)) for labels in self._labels(moved)])
+        least = self._costs.total([tuple(range(moved.shape[1]))]) + self._penalty * small
+        hopeful, new_marks = least < marks - self._costs.tolerance, marks.copy()
+        new_marks[hopeful] = self._marks(moved[hopeful])
         better = new_marks < marks - self._costs.tolerance
         learners[better], marks[better] = moved[better], new_marks[better]
 
