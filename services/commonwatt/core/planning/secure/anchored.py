@@ -34,6 +34,12 @@ class AnchoredDispatch(LimitedDispatch):
         solver.addRows(len(side), side, side, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
         self._first_row = solver.getNumRow()
 
+    def share_slack(self, number: int, owner: int, weight: float) -> None:
+        """Let limit `number` be passed only by `weight` times the slack of limit `owner`."""
+        solver, first = self._program.solver, len(self._program.high) + self._tolls
+        solver.changeColBounds(first + number, 0, 0)
+        solver.changeCoeff(self._first_row + number, first + owner, -weight)
+
     @property
     def slack(self) -> Floats:
         return super().slack[self._tolls :]

@@ -72,6 +72,8 @@ class _Program:
         toll = sparing + TOLL * typical_price(day.case)
         self.dispatch = AnchoredDispatch(day, blind.schedule.draw_kwh, toll)
         self._rows: dict[int, list[_Tangent]] = {}
+        self._owners: dict[tuple[int, int, str, str], _Tangent] = {}
+        self._units: dict[tuple[str, int], float] = {}
         self._reach_kwh = _reach_kwh(day.case)
         self._penalty = PENALTY * typical_price(day.case)
 
@@ -99,6 +101,8 @@ class _Program:
         slack = self.dispatch.slack if self._rows else excess
         for slot, rows in self._rows.items():
             excess[slot] = max((slack[row.number] * row.unit for row in rows), default=0.0)
+        for (slot, *_), owner in self._owners.items():
+            excess[slot] = max(excess[slot], slack[owner.number] * owner.unit)
         return np.where(excess > HELD, 1.01 * excess + TOLERANCE / 10, 0.0)
 
     def _add(self, limits: Limits, draw_kwh: Floats, slot: int) -> list[_Tangent]:
@@ -109,9 +113,24 @@ class _Program:
         margin = np.array([MARGIN.get(kind, VOLTAGE_MARGIN) for kind in limits.kind])
         offset = limits.excess - per_kwh @ draw_kwh
         bound = -(offset + margin) / unit
-        numbers = self.dispatch.add_limits(slot, per_kwh / unit[:, None], bound, self._penalty)
+        penalty = np.full(len(unit), self._penalty)
+        for row in np.flatnonzero(touched):  # equal excess weighs the same in every slot
+            first = self._units.setdefault((limits.kind[row], int(limits.feeder[row])), unit[row])
+            penalty[row] *= np.clip(unit[row] / first, 0.03, 30)
+        numbers = self.dispatch.add_limits(slot, per_kwh / unit[:, None], bound, penalty)
         names = zip(limits.kind, limits.where, strict=True)
-        return list(map(_Tangent, numbers.tolist(), names, per_kwh, offset, unit))
+        tangents = list(map(_Tangent, numbers.tolist(), names, per_kwh, offset, unit))
+        for row in np.flatnonzero(touched):
+            self._group(tangents[row], slot, int(limits.feeder[row]))
+        return tangents
+
+    def _group(self, tangent: _Tangent, slot: int, feeder: int) -> None:
+        """One kind of limit on one phase of a feeder is as bad as its worst place, and no worse."""
+        kind, where = tangent.limit
+        phase = where[-1] if where[:-1].endswith(" phase ") else ""
+        owner = self._owners.setdefault((slot, feeder, kind, phase), tangent)
+        if owner is not tangent:
+            self.dispatch.share_slack(tangent.number, owner.number, owner.unit / tangent.unit)
 
 
 def _reach_kwh(case: Case) -> Floats:
