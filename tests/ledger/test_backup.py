@@ -11,10 +11,13 @@ from commonwatt.bus import streams
 from commonwatt.bus.broker import STORE_NAME, embedded_broker
 from commonwatt.bus.connection import connect
 from commonwatt.bus.messages.clock import SlotOpened
+from commonwatt.bus.service import running
 from commonwatt.bus.setup import Setup
 from commonwatt.core.model.errors import InputError, LedgerError
 from commonwatt.ledger.archive import read_backup, write_backup
 from commonwatt.ledger.copying import log_on, restore_to_bus, restore_to_folder
+from commonwatt.ledger.rebuilding import rebuild
+from commonwatt.ledger.service import Ledger
 from commonwatt.ledger.view import FILE_NAME, View
 from tests.access.secured import secured, trade, violations
 from tests.ledger.books import BACKUP, CASE, OPTIONS, findings, log_of, records, wind_meters
@@ -73,6 +76,23 @@ async def test_a_restore_over_the_bus_is_silent_and_goes_on_after_a_break(tmp_pa
         assert (heard, violations(broker)) == ([], [])
     assert read_backup(tmp_path / "again").checksum == backup.checksum
     assert (tmp_path / "again").stat().st_mode & 0o777 == 0o600
+
+
+async def test_a_view_from_after_the_backup_is_refused_however_long_the_log_has_grown(tmp_path):
+    listed = await records()
+    for source in (read_backup(BACKUP), log_of(listed[:20])):
+        with embedded_broker() as broker:
+            setup = Setup(CASE, broker.endpoint, OPTIONS, None, tmp_path)
+            async with connect(broker.endpoint, "operator") as bus:
+                await restore_to_bus(replace(source, checksum="any"), bus)
+                if source.last == len(listed):
+                    await rebuild(setup, source)
+                    continue
+                for _ in range(20):
+                    await streams.call(bus, "cw.log.commitment.h1", b"{}")
+            with pytest.raises(LedgerError, match="holds books that"):
+                async with running([Ledger(setup)]):
+                    pass
 
 
 async def test_parts_odd_bytes_and_lost_records_keep_their_places(tmp_path):

@@ -11,9 +11,8 @@ from commonwatt.bus.access.certificates import AUTHORITY, CERTIFICATE, KEY
 from commonwatt.bus.access.folder import CLUSTER_SECRET, read_access, read_secret
 from commonwatt.bus.access.logins import MARKET
 from commonwatt.bus.endpoint import Address
+from commonwatt.bus.streams import CLUSTER_NAME
 from commonwatt.core.model.errors import InputError
-
-CLUSTER_PORT = 6222
 
 
 @dataclass(frozen=True)
@@ -84,7 +83,7 @@ class Configuration:
 
     def _cluster(self, cluster: Cluster, tls: dict[str, Any]) -> dict[str, Any]:
         block: dict[str, Any] = {
-            "name": "commonwatt",
+            "name": CLUSTER_NAME,
             "host": self.host,
             "port": cluster.port,
             "no_advertise": True,

@@ -23,6 +23,9 @@ LOG_ID = "commonwatt.log"
 """The key, in the stream's metadata, of the name that tells one market's log from another's."""
 RESTORING = "commonwatt.restoring"
 """The key that is there, with the backup's checksum, until a restore is whole."""
+RESTORED = "commonwatt.restored"
+"""The key of `COUNT ID`: how many records came from a backup, and a name for that restore."""
+CLUSTER_NAME = "commonwatt"
 INBOX_DAYS = 7
 INBOX_BYTES = 1024**3
 MAX_DEVICE_BYTES = 64 * 1024
@@ -118,14 +121,22 @@ def check_log(found: dict[str, Any]) -> None:
         )
 
 
+def restored(found: dict[str, Any]) -> tuple[int, str]:
+    """How many of the log's records came from a backup, and a name for that restore.
+
+    Beyond those records, the log is not the one that a reader knew before the restore.
+    """
+    count, _, name = found["config"]["metadata"].get(RESTORED, "0").partition(" ")
+    return int(count), name
+
+
 async def ensure_log(bus: Bus, replicas: int = 1, identity: str = "") -> dict[str, Any]:
     """The log, which is made if it is not there."""
-    found = await ensure(bus, **log_config(replicas, identity or secrets.token_hex(8)))
+    found = await ensure(bus, **log_config(copies(bus, replicas), identity or secrets.token_hex(8)))
     check_log(found)
-    copies = found["config"]["num_replicas"]
-    if copies < replicas:
+    if (kept := found["config"]["num_replicas"]) < replicas:
         raise InputError(
-            f"--replicas {replicas}: this broker's log was made with {copies}. To get more, "
+            f"--replicas {replicas}: this broker's log was made with {kept}. To get more, "
             "back it up and restore it with --replicas on an empty cluster."
         )
     return found
@@ -136,6 +147,7 @@ async def ensure_inbox(
 ) -> dict[str, Any]:
     """The stream that holds what devices publish until the gateway has put it in the log."""
     wanted = sorted({subjects.DEVICE_READINGS, subjects.DEVICE_RAW, *device_subjects})
+    replicas = copies(bus, replicas)
     found = await ensure(
         bus,
         name=subjects.INBOX_STREAM,
@@ -157,11 +169,6 @@ async def ensure_inbox(
 async def ensure(bus: Bus, **config: Any) -> dict[str, Any]:
     """The stream as it is; made from `config` only if it is not there."""
     name = config["name"]
-    if config["num_replicas"] == 1 and await _is_new_on_a_cluster(bus, name):
-        raise InputError(
-            "This broker is one of a cluster, and one copy would be lost with it. "
-            "Give every service --replicas 3."
-        )
     try:
         return await info(bus, name) or await call(bus, f"$JS.API.STREAM.CREATE.{name}", config)
     except RefusedError:
@@ -170,8 +177,9 @@ async def ensure(bus: Bus, **config: Any) -> dict[str, Any]:
         raise
 
 
-async def _is_new_on_a_cluster(bus: Bus, name: str) -> bool:
-    return "cluster" in bus.client._server_info and await info(bus, name) is None
+def copies(bus: Bus, replicas: int) -> int:
+    """A cluster of `commonwatt broker`s is there to keep three, even if no one asks for them."""
+    return max(replicas, 3) if bus.client._server_info.get("cluster") == CLUSTER_NAME else replicas
 
 
 async def follow(

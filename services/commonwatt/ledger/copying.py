@@ -1,6 +1,7 @@
 """Copies the log out of a broker, and back into an empty one."""
 
 import asyncio
+import secrets
 import shutil
 import tempfile
 import time
@@ -22,10 +23,8 @@ from commonwatt.ledger.view import FILE_NAME
 
 LOST = f"{LOG}lost"
 """Holds the place of a record that a damaged store no longer had."""
-RESTORED = "commonwatt.restored"
-"""In the stream's metadata: how many records came from a backup."""
 FIRST_TIME = "Cw-Time"
-"""On such a record: when it was first stored."""
+"""On a restored record: when it was first stored."""
 STALL_SECONDS = 60
 
 
@@ -36,7 +35,7 @@ async def log_on(bus: Bus) -> Log:
         raise InputError("That broker holds no books. Check the folder, or --bus.")
     streams.check_log(found)
     metadata, last = found["config"]["metadata"], found["state"]["last_seq"]
-    restored = int(metadata.get(RESTORED, 0))
+    restored, _ = streams.restored(found)
     return Log(metadata[streams.LOG_ID], last, lambda: _records(bus, last, restored))
 
 
@@ -63,8 +62,8 @@ async def restore_to_bus(backup: Log, bus: Bus, replicas: int = 1) -> None:
 
     So no one hears an old record as news, and a restore that was cut short can go on.
     """
-    final = streams.log_config(replicas, backup.identity)
-    final["metadata"][RESTORED] = str(backup.last)
+    final = streams.log_config(streams.copies(bus, replicas), backup.identity)
+    final["metadata"][streams.RESTORED] = f"{backup.last} {secrets.token_hex(8)}"
     closed = {name: value for name, value in final.items() if name != "republish"} | {
         "subjects": [f"{RESTORE}>"],
         "max_msg_size": -1,  # our headers come on top of what a record had
