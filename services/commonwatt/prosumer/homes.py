@@ -28,6 +28,11 @@ class Homes:
         self._registers = np.zeros((count, len(REGISTERS)), dtype=np.int64)
         self._most_kw = largest_kw(self._case)
         self.kvarh_per_kwh = np.tan(np.arccos(self._case.column("power_factor")))
+        self._usual_kvarh_per_kwh = self.kvarh_per_kwh
+        if (given := self._case.reactive_kvarh) is not None:  # it stands in for a power factor
+            self._usual_kvarh_per_kwh = given.sum(axis=0) / self._case.demand_kwh.sum(axis=0).clip(
+                1e-3
+            )
         self._held = np.stack([self._stores.first_battery_kwh, np.full(count, np.nan)])
         self._projected: dict[int, Floats] = {}
         """What the stores should hold at the end of the latest slots, if they obey."""
@@ -49,7 +54,7 @@ class Homes:
             expected = Expectation.certain(case.demand_kwh[row], case.generation_kwh[row])
             return expected, case.demand_kvarh[row]
         expected = self._forecaster.next_slot(start)
-        return expected, expected.demand_kwh * self.kvarh_per_kwh
+        return expected, expected.demand_kwh * self._usual_kvarh_per_kwh
 
     def rooms(self, start: int) -> tuple[Room, Room]:
         return self._stores.battery(self._held[0]), self._stores.ev(start, self._held[1])
@@ -67,7 +72,7 @@ class Homes:
         if self._setup.options.forecast == "learned":
             demand, learned = self._forecaster.day_ahead(case.starts)
             generation = np.where(case.column("fuel_cost") > 0, generation, learned)
-            kvarh = demand * self.kvarh_per_kwh
+            kvarh = demand * self._usual_kvarh_per_kwh
         battery, ev = self.rooms(day.start)
         return Outlook(
             host=host,
