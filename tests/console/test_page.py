@@ -1,6 +1,7 @@
 """The page in Chromium. `visit` fails a test on any outside request or script error."""
 
 from contextlib import ExitStack
+from datetime import datetime, timedelta
 from urllib.parse import urlsplit
 
 import pytest
@@ -66,9 +67,7 @@ def test_the_demo_shows_every_panel_and_each_button_has_its_effect(browser):
             press(page, url, "Meter outage", lambda books, _: books["silent_meters"] == 11)
             expect(page.locator("#homes")).to_contain_text("11 meters silent")
 
-            page.locator("#timeline .pick").first.dispatch_event("click")
-            expect(page.locator("#status")).to_have_text("Paused")
-            expect(page.locator("#now")).to_contain_text(settled(url)[0]["time"][11:16])
+            holds_still_and_steps_back(page)
             page.locator("#clusters").get_by_role("button", name="home-07").click()
             expect(page.locator("#bill h3")).to_have_text("home-07")
             assert is_readable(page)
@@ -76,6 +75,17 @@ def test_the_demo_shows_every_panel_and_each_button_has_its_effect(browser):
             expect(page.locator("#bill .total")).to_be_visible()
             expect(page.locator("#auction .climb")).to_be_attached()
             assert is_readable(page)
+
+
+def holds_still_and_steps_back(page):
+    page.get_by_role("button", name="Pause").click()
+    expect(page.locator("#status")).to_have_text("Paused")
+    held = datetime.strptime(page.inner_text("#now")[-5:], "%H:%M")
+    page.get_by_role("button", name="Earlier slot").click()
+    earlier = f"{held - timedelta(minutes=30):%H:%M}"
+    expect(page.locator("#feeder .note")).to_contain_text(f"As metered at {earlier}")
+    page.locator("#timeline .pick").filter(has_text=f"{held:%H:%M}:").last.dispatch_event("click")
+    expect(page.locator("#now")).to_contain_text(f"{held:%H:%M}")
 
 
 def test_a_market_with_no_grid_and_no_plan_from_before_its_first_slot_to_a_restart(browser):

@@ -17,6 +17,7 @@ from commonwatt.core.model.arrays import Floats
 from commonwatt.core.model.money import MICRO
 
 Json = dict[str, Any]
+News = SlotOpened | Round | Negotiated | Verdict | Settlement | DayPlanned
 
 KEPT_SLOTS = 48
 KEPT_DAYS = 3
@@ -71,9 +72,7 @@ class Board:
         days = [day for day in self._days.values() if 0 <= start - day.start < day.slots * seconds]
         return max(days, key=lambda day: day.start, default=None)
 
-    def take(
-        self, message: SlotOpened | Round | Negotiated | Verdict | Settlement | DayPlanned
-    ) -> None:
+    def take(self, message: News) -> None:
         if isinstance(message, DayPlanned):
             self._days.setdefault(
                 message.start, message.model_copy(update={"reactive_price": None})

@@ -5,21 +5,20 @@ import socket
 import time
 from collections.abc import Iterator
 from contextlib import aclosing, contextmanager
+from typing import get_args
 
 import uvicorn
 
 from commonwatt.bus import log, streams
 from commonwatt.bus.access.folder import CONSOLE_TOKEN
-from commonwatt.bus.messages.clock import SlotOpened
 from commonwatt.bus.messages.days import DayPlanned
 from commonwatt.bus.messages.flexibility import Verdict
 from commonwatt.bus.messages.ledger import Settlement
-from commonwatt.bus.messages.negotiation import Negotiated, Round
 from commonwatt.bus.service import Service
 from commonwatt.bus.setup import DAY_SECONDS, Setup
 from commonwatt.bus.subjects import LOG_STREAM
 from commonwatt.console.api import Api
-from commonwatt.console.board import KEPT_SLOTS, Board
+from commonwatt.console.board import KEPT_SLOTS, Board, News
 from commonwatt.console.guard import Guard, is_loopback
 from commonwatt.core.model.errors import InputError
 
@@ -55,7 +54,7 @@ class Console(Service):
         return super().healthy and self._serving is not None and not self._serving.done()
 
     async def start(self) -> None:
-        for kind in (SlotOpened, Round, Negotiated, Verdict, Settlement, DayPlanned):
+        for kind in get_args(News):
             await self.bus.subscribe(kind, self._board.take)
         listener = self._listen()
         address, port = listener.getsockname()[:2]

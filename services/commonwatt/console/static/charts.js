@@ -77,7 +77,7 @@ function describeAuction({ prices, provided_kwh: provided, backstop_kwh: backsto
   const rest = backstop > 0 ? ` It must find ${energy(backstop)} elsewhere.` : "";
   if (!prices.length) return `The operator got no answer from the auctioneer.${rest}`;
   const how = prices.at(-1) > prices[0] ? `after raising its price from ${price(prices[0])}` : "its first price";
-  return `The operator bought ${energy(provided)} at ${price(prices.at(-1))}, ${how}.${rest}`;
+  return `The operator bought the best-placed ${energy(provided)} at ${price(prices.at(-1))}, ${how}.${rest}`;
 }
 
 function climb({ prices, offered_kwh: offered, cap }, width, height, fresh) {
@@ -87,7 +87,7 @@ function climb({ prices, offered_kwh: offered, cap }, width, height, fresh) {
   const bar = scale(0, most(offered) || 1, 0, base - floor - 6);
   const stairs = prices.flatMap((value, round) => [[round * step + 1, y(value)], [(round + 1) * step - 1, y(value)]]);
   const [endX, endY] = stairs.at(-1);
-  const roomy = endX < width - 110;
+  const roomy = endX < width - 150;
   return [
     offered.map((kwh, round) => svg(
       "rect",
@@ -98,7 +98,7 @@ function climb({ prices, offered_kwh: offered, cap }, width, height, fresh) {
     label(0, y(cap) - 5, `cap ${price(cap)}`, "start", "cap"),
     svg("path", { d: line(stairs), pathLength: 1, class: fresh ? "climb fresh" : "climb" }),
     label(endX + 6 * roomy, endY + (roomy ? 4 : -6), `paid ${price(prices.at(-1))}`, roomy ? "start" : "end", "halo strong"),
-    label(endX + 6 * roomy, base - 4, `${energy(offered.at(-1))} offered`, roomy ? "start" : "end", "halo"),
+    label(endX + 6 * roomy, base - 4, `${energy(offered.at(-1))} offered in all`, roomy ? "start" : "end", "halo"),
     label(0, height - 3, "round 1"),
     endX > 120 && label(endX, height - 3, `round ${prices.length}`, "end"),
   ];

@@ -9,6 +9,7 @@ const COLOURS = [
   "#26278f", "#3566c4", "#5aa0d6", "#74c2bd", "#7fbf8e", "#c9c558", "#eeab3c", "#e8742a", "#b8171d",
 ];
 const UNKNOWN = "#b9c3c9";
+const TOLERANCE_PU = 1e-4;
 const ARCS = 20;
 const MARGIN = 16;
 
@@ -36,11 +37,13 @@ function describe(grid, slot) {
   if (!slot?.voltages) return "The cables take their colour once the meters have reported.";
   const { low_pu: low, high_pu: high } = slot.voltages;
   if (low.includes(null)) return `The power flow has no solution for what was metered at ${clock(slot)}.`;
-  const [lowest, highest] = [least(low), most(high)];
-  const held = lowest >= grid.v_min_pu - 1e-4 && highest <= grid.v_max_pu + 1e-4;
-  return `As metered at ${clock(slot)}: ${percent(lowest, 1)} to ${percent(highest, 1)} of the ` +
-    `nominal voltage, ${held ? "within" : "outside"} the limits. Pick a member to see its bill.`;
+  const side = strayed(grid, slot.voltages) ? "outside" : "within";
+  return `As metered at ${clock(slot)}: ${percent(least(low), 1)} to ${percent(most(high), 1)} of ` +
+    `the nominal voltage, ${side} the limits. Pick a member to see its bill.`;
 }
+
+export const strayed = (grid, { low_pu: low, high_pu: high }) =>
+  least(low) < grid.v_min_pu - TOLERANCE_PU || most(high) > grid.v_max_pu + TOLERANCE_PU;
 
 const percent = (pu, decimals = 0) => `${figure(100 * pu, decimals)}%`;
 
@@ -74,8 +77,8 @@ function colour(grid, voltages, ends) {
   const low = least(ends.map((node) => voltages.low_pu[node]));
   const high = most(ends.map((node) => voltages.high_pu[node]));
   const worst = grid.v_max_pu - high < low - grid.v_min_pu ? high : low;
-  if (worst < grid.v_min_pu - 1e-4) return COLOURS[0];
-  if (worst > grid.v_max_pu + 1e-4) return COLOURS[8];
+  if (worst < grid.v_min_pu - TOLERANCE_PU) return COLOURS[0];
+  if (worst > grid.v_max_pu + TOLERANCE_PU) return COLOURS[8];
   return COLOURS[Math.round(scale(grid.v_min_pu, grid.v_max_pu, 1, 7)(worst))];
 }
 

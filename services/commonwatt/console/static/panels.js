@@ -1,6 +1,7 @@
 // The parts of the page that are words: the four tiles, the clusters and a bill.
 
 import { clusterColour, find, html, isFresh, note, sum } from "./draw.js";
+import { strayed } from "./feeder.js";
 import { clock, count, energy, figure, limits, money, price } from "./words.js";
 
 const CLUSTERS = 12;
@@ -38,10 +39,13 @@ function gridState(market, slot) {
     return ["–", slot ? "The operator has not checked this slot." : "Waiting for the first check."];
   }
   const { before, after } = slot.check;
+  if (!after.broken.length && slot.voltages && strayed(market.grid, slot.voltages)) {
+    return ["Voltage past a limit", "The operator's check passed, but the meters differ from the forecasts that it used.", "warn"];
+  }
   if (!before.broken.length) return ["Within limits", "The operator checked the trades, and needs nothing.", "good"];
   const bought = energy(sum(slot.feeders.map((feeder) => feeder.provided_kwh)));
-  if (!after.broken.length) return ["Violation cured", `Foreseen: ${limits(before.broken)}. Members gave ${bought} of flexibility.`, "warn"];
-  return ["Violation not cured", `Members gave ${bought}, which leaves ${limits(after.broken)}.`, "bad"];
+  if (!after.broken.length) return ["Violation cured", `Foreseen: ${limits(before.broken)}. The operator bought ${bought}.`, "warn"];
+  return ["Violation not cured", `The operator bought ${bought}, which leaves ${limits(after.broken)}.`, "bad"];
 }
 
 export function fillClusters(market, day, choose) {
