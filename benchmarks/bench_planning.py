@@ -53,11 +53,11 @@ def whole_case(name: str, kept: float, most_seconds: float | None) -> None:
 
 def two_workers() -> None:
     """TLBO, whose time is nearly all in evaluations. The workers' start-up is not counted."""
-    day, took = Day.first(read_case(CASES / "london-55").period(days=1)), {}
+    day, took = Day.first(read_case(CASES / "london-55").rows(slice(28, 48))), {}
     for count in (1, 2):
         with own_workers(count) as endpoint, connected_workers(endpoint, count) as workers:
             took[count] = seconds(lambda: plan_day(day, "clusters", search="tlbo", workers=workers))
-        figure(f"a day of london-55 by TLBO, {count} worker(s)", took[count], "s")
+        figure(f"ten hours of london-55 by TLBO, {count} worker(s)", took[count], "s")
     figure("two workers against one", took[1] / took[2], "times", at_least=1.6)
 
 
