@@ -87,9 +87,18 @@ def test_the_broker_will_not_listen_beyond_loopback_without_credentials(tmp_path
     assert list(tmp_path.iterdir()) == []
 
 
+def test_a_port_that_is_taken_is_named():
+    with embedded_broker() as first:
+        address = first.endpoint.bus_addresses()[0]
+        second = embedded_broker(port=address.port)
+        with pytest.raises(InputError, match=f"Cannot listen on {address}"), second:
+            pass
+
+
 async def test_a_running_broker_takes_up_new_members_and_cuts_off_revoked_ones(tmp_path):
     folder = tmp_path / "credentials"
     write_credentials(folder, logins(street(["ann", "bob"]), 1))
+    write_certificate(folder, ["localhost"])
     flags = ["--state", tmp_path, "--port", "0", "--mqtt-port", "0", "--credentials", folder]
     with child([*COMMAND, "broker", *flags], stdout=subprocess.PIPE, text=True) as process:
         bus, mqtt = (process.stdout.readline().split()[1] for _ in range(2))

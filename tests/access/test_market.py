@@ -35,7 +35,13 @@ def totals(state):
         return view.db.execute(f"{query} FROM current_lines").fetchone()
 
 
-@pytest.mark.parametrize("sharing", ["none", "all", "clusters", "vec", "optimal", "communities"])
+SLOW = [
+    pytest.param(mode, marks=pytest.mark.slow) for mode in ("none", "clusters", "vec", "optimal")
+]
+"""They use no subject that the other two, and `vec` in the next test, do not."""
+
+
+@pytest.mark.parametrize("sharing", ["all", "communities", *SLOW])
 async def test_every_sharing_mode_settles_under_credentials(evening, sharing, tmp_path, caplog):
     case, grid = evening
     with secured(case, tmp_path / "credentials", hosts=3) as broker:

@@ -8,6 +8,8 @@ from dataclasses import replace
 
 import pytest
 
+from commonwatt.cli.ledger import rebuild, restore
+from commonwatt.core.model.errors import InputError
 from commonwatt.files.cases import write_case
 from commonwatt.ledger.archive import read_backup, write_backup
 from commonwatt.ledger.verifying import snapshot, verify
@@ -92,8 +94,8 @@ async def test_what_a_crash_or_a_hosts_rubbish_leaves_is_no_problem():
 def state(tmp_path_factory):
     folder = tmp_path_factory.mktemp("books")
     write_case(CASE, folder / "case")
-    commonwatt("ledger", "restore", BACKUP, "--state", folder / "state")
-    commonwatt("ledger", "rebuild", folder / "state", "--case", folder / "case")
+    restore(BACKUP, folder / "state")
+    rebuild(folder / "state", folder / "case")
     return folder / "state"
 
 
@@ -139,7 +141,8 @@ def test_the_command_fails_on_a_damaged_view_until_it_is_rebuilt(state, tmp_path
     copy = shutil.copytree(state, tmp_path / "result" / "state").parent
     (copy / "state" / FILE_NAME).write_bytes(b"not a database" * 100)
     assert "ledger rebuild" in commonwatt("ledger", "verify", copy, status=1).stderr
-    assert "none of its members" in commonwatt("ledger", "rebuild", copy, status=2).stderr
+    with pytest.raises(InputError, match="none of its members"):
+        rebuild(copy)
     commonwatt("ledger", "rebuild", copy, "--case", state.parent / "case")
     said = commonwatt("ledger", "verify", copy).stdout
     assert said == "The books are sound: 4 slots, 1 corrections, 32 records. The view agrees.\n"

@@ -144,4 +144,8 @@ def _wait_until_ready(process: "subprocess.Popen[bytes]", output: Path) -> Endpo
         if bus and mqtt and "Server is ready" in text:
             return Endpoint(f"nats://{bus[1]}", mqtt[1].replace("tls://", "mqtts://"))
         time.sleep(0.01)
+    if taken := re.search(r"listen tcp (\S+): bind: (.*)", text):
+        raise InputError(
+            f"Cannot listen on {taken[1]}: {taken[2]}. Choose another port or address."
+        )
     raise BusError("The broker did not start:\n" + "\n".join(text.splitlines()[-3:]))

@@ -1,11 +1,15 @@
 """Where the broker is, and how to log in to it."""
 
+import logging
 import ssl
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from commonwatt.core.model.errors import InputError
+
+# nats-py sets off this harmless warning whenever it closes a TLS connection.
+logging.getLogger("asyncio").addFilter(lambda record: "eof_received()" not in str(record.msg))
 
 
 @dataclass(frozen=True)
@@ -67,5 +71,10 @@ class Endpoint:
     def tls(self, address: Address) -> ssl.SSLContext | None:
         authority = self.credentials / "ca.pem" if self.credentials else None
         if authority and authority.exists():
-            return ssl.create_default_context(cafile=authority)
+            try:
+                return ssl.create_default_context(cafile=authority)
+            except OSError as error:
+                raise InputError(
+                    f"{authority}: {error.strerror}. Copy it again from the credentials folder."
+                ) from error
         return ssl.create_default_context() if address.secure else None
