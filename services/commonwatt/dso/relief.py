@@ -1,11 +1,11 @@
 """One network in one slot: check it, ask for flexibility, and check again."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from commonwatt.bus.messages.flexibility import FeederOutcome, GridState, LotResult, SectionDraws
-from commonwatt.core.grid import TOLERANCE, Flow, Grid
+from commonwatt.core.grid import TOLERANCE, Flow, Grid, Limits
 from commonwatt.core.grid.flexibility import Needs, Request, least_flexibility
 from commonwatt.core.model.arrays import Floats
 
@@ -13,6 +13,8 @@ CUSHION = TOLERANCE / 2
 """Aimed for inside each limit, so that the AC check seldom has to send us round again."""
 CURVATURE = 0.02
 """The same, as a share of the excess: the linear model promises slightly too much."""
+CROSS_MARGIN = 3.5
+"""Times the combined effect of independent errors against the direction of an edge."""
 NO_EFFECT = 1e-9
 
 
@@ -44,17 +46,17 @@ class Relief:
         self._needs: Needs | None = None
         self.award_kwh = np.zeros(len(draws.low_kwh))
         self.purchases: dict[int, Purchase] = {}
-        self.before = self.after = self._flow()
+        self._check()
+        self.before = self.after
         self._short_passes = 0
 
     @property
     def wants_more(self) -> bool:
-        """Still broken, and bidders have not twice had too little to give."""
-        return bool(self.after.violated.any()) and self._short_passes < 2
+        """Still at risk, and bidders have not twice had too little to give."""
+        return bool(self._at_risk) and self._short_passes < 2
 
     def requests(self) -> list[Request]:
-        for edge in np.flatnonzero(self.after.violated).tolist():
-            limits = self.grid.linearise(*(power[edge] for power in self._power()))
+        for limits in self._at_risk:
             with_demand = limits.per_kvar * self._kvarh_per_kwh * (limits.per_kw > 0)
             relief = -(limits.per_kw + with_demand) / self._hours
             best = np.abs(relief).max(axis=1, initial=0)
@@ -85,7 +87,7 @@ class Relief:
                 purchase.backstop_kwh = request.least_kwh
             else:
                 self._take(request, result, purchase)
-        self.after = self._flow()
+        self._check()
         short = not outcomes or any(p.backstop_kwh for p in self.purchases.values())
         self._short_passes += short
 
@@ -121,8 +123,19 @@ class Relief:
             side = (request.more < 0).astype(np.int64)
             self._headroom_kwh[side, request.members] = result.bids_kwh
 
-    def _flow(self) -> Flow:
-        return self.grid.flow(*self._power())
+    def _check(self) -> None:
+        """The AC power flow, and the limits of each edge that is broken or too close to call."""
+        kw, kvar = self._power()
+        self.after: Flow = self.grid.flow(kw, kvar)
+        self._at_risk: list[Limits] = []
+        for edge, violated in enumerate(self.after.violated.tolist()):
+            if violated or len(kw) > 1:
+                limits = self.grid.linearise(kw[edge], kvar[edge])
+                # An edge is not the worst case: load on one phase lifts the others' voltage.
+                harm = (limits.per_kw * (kw[-1 - edge] - kw[edge])).clip(0)
+                excess = limits.excess + CROSS_MARGIN * np.sqrt((harm**2).sum(axis=1))
+                if violated or excess.max(initial=0) > TOLERANCE:
+                    self._at_risk.append(replace(limits, excess=excess))
 
     def _power(self) -> tuple[Floats, Floats]:
         """kW and kvar with the awards so far, a row for each edge of the margins."""

@@ -10,7 +10,7 @@ PROFILE_MEMORY_DAYS = 7
 ERROR_MEMORY_SLOTS = 12
 CARRY_OVER = 0.6
 """The share of the last slot's unusual demand that is expected to stay."""
-DEMAND_MARGIN, GENERATION_MARGIN = 0.5, 1.5
+DEMAND_MARGIN, GENERATION_MARGIN = 0.5, 1.0
 """In typical errors. Neighbours' demand errors mostly cancel; their clouds are the same."""
 
 
