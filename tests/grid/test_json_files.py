@@ -72,6 +72,18 @@ def test_the_unbalanced_ieee_feeder_agrees_with_runpp_3ph():
     )
 
 
+def test_the_magnetising_impedance_is_in_per_cent_from_pandapower_3_4(tmp_path):
+    source = engines.shipped("IEEE_European_LV_On_Peak_566").read_text()
+
+    def saved_by(version, mag0_percent):
+        content = json.loads(source)
+        content["_object"] |= {"version": version, "format_version": "3.1.0"}
+        changes = {0: {"mag0_percent": mag0_percent}}
+        return ours(edited(json.dumps(content), tmp_path / "net.json", trafo=changes))
+
+    np.testing.assert_allclose(saved_by("3.5.6", 100), saved_by("3.1.2", 1), atol=1e-9)
+
+
 def test_simbench_agrees_with_taps_open_switches_and_shunts(rural, tmp_path):
     assert not np.isnan(assert_agrees_with_runpp(edited(rural, tmp_path / "plain.json"))).any()
     path = edited(

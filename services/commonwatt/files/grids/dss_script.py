@@ -83,7 +83,7 @@ def _commands(chain: tuple[Path, ...], notes: list[str]) -> Iterator[tuple[Path,
 def _lines(file: Path) -> Iterator[tuple[int, str]]:
     in_comment = False
     for number, line in enumerate(re.split(r"\r\n|\r|\n", read_text(file)), start=1):
-        line = line.strip(" \t\x1a\xa0")
+        line = line.replace("\xa0", " ").strip(" \t\x1a")
         if in_comment or line.startswith("/*"):
             in_comment = "*/" not in line
         elif line.strip() and not line.startswith(("!", "//")):

@@ -6,6 +6,7 @@ The tables are read as plain data: pandapower's own loader imports whatever a fi
 import cmath
 import json
 import math
+import re
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -40,6 +41,8 @@ def read_pandapower(path: Path, content: dict[str, Any], reading: Reading) -> Ne
     for row in net.active("line"):
         net.read_line(row)
     for row in net.active("trafo"):
+        if _percent_is_percent(net.content):
+            row.fields["mag0_percent"] = row.number("mag0_percent", 0) / 100
         add_two_windings(net, row, net.ends(row, "hv_bus", "lv_bus"))
     for row in net.active("trafo3w"):
         add_three_windings(net, row, net.ends(row, "hv_bus", "mv_bus", "lv_bus"))
@@ -48,6 +51,18 @@ def read_pandapower(path: Path, content: dict[str, Any], reading: Reading) -> Ne
     net.read_shunts()
     net.read_loads()
     return net.network()
+
+
+def _percent_is_percent(content: dict[str, Any]) -> bool:
+    """Before pandapower 3.4, `mag0_percent` was a plain ratio.
+
+    The example networks that were corrected then kept their version, and got a later format.
+    """
+    saved_by, saved_as = (
+        [int(part) for part in re.findall(r"\d+", str(content.get(key, "")))[:2]]
+        for key in ("version", "format_version")
+    )
+    return saved_by >= [3, 4] or saved_as > saved_by
 
 
 def _place(bus: Row, old: Row | None) -> tuple[float, float] | None:

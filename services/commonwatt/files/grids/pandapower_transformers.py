@@ -90,8 +90,9 @@ def _zero_sequence(row: Row, base_ohm: float) -> Phasors:
         row.number(f"{x}0_percent", 0) or row.number(f"{x}_percent") for x in ("vk", "vkr")
     )
     series = from_size(size, real) / 100 * base_ohm
+    series += 3 * row.pair("rn_ohm", "xn_ohm", 0) * (group != "ynyn")
     slant = complex(row.number("mag0_rx", 0), 1)
-    core_ohm = abs(series) * row.number("mag0_percent") * slant / abs(slant)
+    core_ohm = size / 100 * base_ohm * row.number("mag0_percent") * slant / abs(slant)
     first = series * row.number("si0_hv_partial", 0.9)
     section = _t_section(first, series - first, 1 / core_ohm)
     if group == "ynyn":
