@@ -104,6 +104,7 @@ def _services() -> Iterator[Login]:
         "clustering": ["cw.log.plan.*", "cw.log.day", "cw.planner.>", "cw.dso.>", WORKER],
         "planner": _answers("clustering"),
         "ledger": [
+            "cw.log.membership",
             "cw.log.settlement",
             "cw.ledger.status",
             *keeps_log,
