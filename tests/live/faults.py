@@ -6,6 +6,7 @@ import signal
 import subprocess
 from collections import Counter, deque
 from contextlib import ExitStack, aclosing, suppress
+from itertools import cycle
 
 from commonwatt.bus import streams
 from commonwatt.bus.broker import STORE_NAME, embedded_broker
@@ -80,10 +81,8 @@ class Ordeal:
         """Every process is killed at least once. Faults overlap, and the last slots have none."""
         targets = ["broker", *self.groups]
         kinds = [(self.kill, target) for target in targets]
-        others = [self.kill, self.kill, self.pause, self.repeat, self.second_copy]
-        kinds += [
-            (chance.choice(others), chance.choice(targets)) for _ in range(count - len(kinds))
-        ]
+        others = cycle([self.pause, self.repeat, self.second_copy, self.kill, self.kill])
+        kinds += [(next(others), chance.choice(targets)) for _ in range(count - len(kinds))]
         chance.shuffle(kinds)
         under_way = []
         for number, (fault, target) in enumerate(kinds):

@@ -4,6 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from commonwatt.bus.messages.schedules import Commitment
 from commonwatt.core.market.clearing import Offer
 from commonwatt.core.model.homes import simulate_case
 from tests.live.market import market, rural
@@ -110,3 +111,17 @@ async def test_learned_forecasts_know_nothing_of_the_future(tmp_path):
     first, second = ([c["draw_kwh"] for c in live.payloads("cw.fact.commitment")] for live in both)
     assert first[:4] == second[:4]
     assert first[4] != second[4]
+
+
+async def test_a_view_built_after_members_have_changed_keeps_the_old_commitments(tmp_path):
+    case = rural(12, 1)
+    async with market(case, tmp_path / "before") as live:
+        await live.run()
+        trades = live.trades()
+        live.setup = replace(live.setup, case=case.only(range(9)), state=tmp_path / "after")
+        (ledger,) = live.services(["ledger"])
+        async with ledger.running():
+            await live.hear("cw.fact.membership", 2)
+            (kept,) = ledger.view.kept(Commitment)
+    assert kept.members == case.names
+    assert live.trades() == trades

@@ -1,6 +1,7 @@
 """Follows the log into the view, settles each slot that has ended, and corrects the past."""
 
 import asyncio
+import json
 import time
 from contextlib import AsyncExitStack, closing
 
@@ -13,7 +14,7 @@ from commonwatt.bus.messages.clock import SlotEnded, SlotOpened
 from commonwatt.bus.messages.days import DayPlanned
 from commonwatt.bus.messages.devices import Readings
 from commonwatt.bus.messages.flexibility import Awards, Verdict
-from commonwatt.bus.messages.ledger import Bill, BillRequest, LedgerStatus, Settlement
+from commonwatt.bus.messages.ledger import Bill, BillRequest, LedgerStatus, Membership, Settlement
 from commonwatt.bus.messages.schedules import Commitment
 from commonwatt.bus.service import Service, sole_use
 from commonwatt.bus.setup import Setup
@@ -25,7 +26,17 @@ from commonwatt.ledger.meterbook import Meterbook
 from commonwatt.ledger.settling import Settler
 from commonwatt.ledger.view import FILE_NAME, View
 
-KINDS = (SlotOpened, SlotEnded, DayPlanned, Commitment, Awards, Verdict, Readings, Settlement)
+KINDS = (
+    SlotOpened,
+    SlotEnded,
+    DayPlanned,
+    Commitment,
+    Awards,
+    Verdict,
+    Readings,
+    Settlement,
+    Membership,
+)
 STATUS_SECONDS = 0.25
 ABANDONED_AFTER = 10_000
 """Records after which the first parts of an unfinished message are no longer waited for."""
@@ -73,6 +84,8 @@ class Ledger(Service):
             view.set_marks(log=identity, restore=restore)
             self._meterbook = Meterbook(view, self.setup.case)
             self._settler = Settler(self.setup, view, self._meterbook)
+        self._hosts: dict[str, list[str]] = json.loads(view.mark("hosts", "{}"))
+        self.bus.roster = None  # `_speaks_for_them` judges by the members of a record's own time
         await self.bus.serve(BillRequest, self._bill)
         self.bus.spawn(self._follow(), vital=True)
         self.bus.spawn(self._work(), vital=True)
@@ -113,6 +126,11 @@ class Ledger(Service):
             case Settlement():
                 if view.post(message):
                     self._meterbook.recheck(message.start, message.through)
+            case Membership():
+                self._hosts = message.hosts
+                view.set_marks(hosts=json.dumps(message.hosts))
+            case Commitment() if not self._speaks_for_them(message):
+                self.bus.set_aside("forged", stored.subject, "these are not the host's members")
             case DayPlanned():
                 view.keep(message.start, message)
             case SlotOpened(start=start):
@@ -133,7 +151,15 @@ class Ledger(Service):
                 if timely or isinstance(message, Verdict):
                     view.keep(message.start, message, getattr(message, "host", ""))
 
+    def _speaks_for_them(self, commitment: Commitment) -> bool:
+        then = self._hosts.get(commitment.host) == commitment.members
+        return then or commitment.allowed(self.setup.roster)
+
     async def _work(self) -> None:
+        await self.until(lambda: self._current, None)
+        if self._hosts != self.setup.roster.members:
+            membership = Membership(hosts=self.setup.roster.members)
+            await log.record(self.bus, membership, patience_seconds=log.FOR_EVER)
         while True:
             await self.until(lambda: self._due() is not None, STATUS_SECONDS)
             if (start := self._due()) is not None:

@@ -77,6 +77,14 @@ class Settlement(Message):
         return self
 
 
+class Membership(Message):
+    """Each host's members from here on, so that old commitments stay valid when members change."""
+
+    SUBJECT = "cw.log.membership"
+
+    hosts: dict[str, list[str]]
+
+
 class LedgerStatus(Message):
     """Sent after each settlement, and now and then."""
 
