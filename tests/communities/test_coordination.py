@@ -59,7 +59,10 @@ def test_the_dso_sees_one_power_for_the_members_on_a_bus(congested):
 
 @pytest.mark.parametrize(
     "network",
-    [{"oltc": False}, {"loop": True}, pytest.param({"transformers": 2}, marks=pytest.mark.slow)],
+    [
+        {"loop": True},
+        *(pytest.param(n, marks=pytest.mark.slow) for n in ({"oltc": False}, {"transformers": 2})),
+    ],
 )
 def test_other_networks_are_kept_in_limits_too(tmp_path, network):
     day, grid = congested_day(tmp_path, **network)

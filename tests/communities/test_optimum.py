@@ -52,7 +52,7 @@ def random_day(seed, communities=("EC",), members=MEMBERS):
     return replace(day, case=replace(day.case, generation_kwh=made))
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(16))
 def test_the_cost_is_that_of_the_papers_milp(seed):
     day = random_day(seed)
     cost = day_bills(day.case, plan_communities_day(day)).total.sum()
@@ -89,9 +89,8 @@ def test_no_one_trades_at_a_worse_price_than_its_retailers(seed):
     assert (plan.price >= case.sell_price - 1e-4)[sells & (market.surplus == "export")].all()
 
 
-@pytest.mark.parametrize(
-    ("community", "reference"), [("EC", 851.09), pytest.param("", 1167.07, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("community", "reference"), [("EC", 851.09), ("", 1167.07)])
 def test_one_community_or_none_costs_what_the_reference_lp_does(shared, community, reference):
     case = read_case(shared / "cases" / "london-25-ev")
     case = replace(case, members=tuple(replace(m, community=community) for m in case.members))

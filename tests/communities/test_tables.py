@@ -37,15 +37,17 @@ def test_without_reactive_settings_there_is_no_word_of_penalties():
     assert "enalt" not in str([(study.title, study.columns) for study in found])
 
 
-def test_compare_reports_the_tables_and_plan_bills_every_charge(shared, tmp_path):
+def test_compare_reports_the_tables_and_bills_every_charge(shared, tmp_path):
     write_case(small_case(), tmp_path / "case")
-    commonwatt("compare", tmp_path / "case", "--out", tmp_path / "modes")
-    page = (tmp_path / "modes" / "report.html").read_text(encoding="utf-8")
+    commonwatt(
+        "compare", tmp_path / "case", "--modes", "none,communities", "--out", tmp_path / "out"
+    )
+    page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert all(study.title in page for study in studies(small_case()))
     assert "<b>North</b>" not in page
-    commonwatt("plan", tmp_path / "case", "--sharing", "communities", "--out", tmp_path / "plan")
-    assert audit(shared, tmp_path / "case", tmp_path / "plan")["faults"] == []
-    header, *rows = (line.split(",") for line in (tmp_path / "plan/bills.csv").read_text().split())
+    result = tmp_path / "out" / "communities"
+    assert audit(shared, tmp_path / "case", result)["faults"] == []
+    header, *rows = (line.split(",") for line in (result / "bills.csv").read_text().split())
     for name, amounts in {"total": [-1.2, 3.0, 5.6], "alone": [-0.2, 18.0, 5.6]}.items():
         found = [float(row[header.index(name)]) for row in rows]
         assert found == pytest.approx(amounts, abs=1e-4)
