@@ -1,6 +1,5 @@
 """One negotiation, the paper's size over the bus, and two weeks of the live market."""
 
-import asyncio
 import json
 import tempfile
 import time
@@ -77,7 +76,7 @@ def papers_size() -> None:
             async with wiring.market(services):
                 await wiring.finish(services, strict=True)
 
-        asyncio.run(work())
+        wiring.interruptible(work())
     seconds, rounds = np.array(watch.negotiations).T
     figure("10 prosumers, median negotiation", 1000 * np.median(seconds), "ms")
     figure("  its median rounds", np.median(rounds))

@@ -162,7 +162,7 @@ class Bus(Tasks):
 
     async def _send(self, subject: str, message: Message) -> None:
         with suppress(*TRANSIENT):
-            await self._send_bytes(subject, message.model_dump_json().encode())
+            await self._send_bytes(subject, message.__pydantic_serializer__.to_json(message))
 
     async def _send_bytes(self, subject: str, payload: bytes, reply: str = "") -> None:
         self._sent.inc()

@@ -15,6 +15,7 @@ from commonwatt.core.model.errors import BusError
 
 RETRY_SECONDS = 0.2
 SUBSCRIBE_AT_ONCE = 200
+PACKETS_PER_WRITE = 500
 REFUSED_LOGIN = (4, 5, 134, 135)
 
 log = logging.getLogger("commonwatt.mqtt")
@@ -74,8 +75,10 @@ class Link:
         if client is None or not listed:
             return not listed
         *burst, last = listed
-        for topic, payload in burst:
-            client._client.publish(topic, payload)
+        for first in range(0, len(burst), PACKETS_PER_WRITE):
+            # The client's own publish spends a system call on each, and takes ten times as long.
+            packets = b"".join(_packet(*one) for one in burst[first : first + PACKETS_PER_WRITE])
+            client._client._packet_queue(0, packets, 0, 1)
         sending = asyncio.ensure_future(client.publish(*last, qos=1, timeout=timeout))
         try:
             while not sending.done() and self._client is client:
@@ -101,3 +104,13 @@ class Link:
             finally:
                 self._client = None
                 self.ready.clear()
+
+
+def _packet(topic: str, payload: bytes) -> bytes:
+    """A PUBLISH at QoS 0 (MQTT 3.1.1, section 3.3)."""
+    name, head = topic.encode(), bytearray([0x30])
+    left = 2 + len(name) + len(payload)
+    while left > 127:
+        left, low = divmod(left, 128)
+        head.append(low | 128)
+    return b"".join((head, bytes([left]), len(name).to_bytes(2), name, payload))

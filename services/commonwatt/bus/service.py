@@ -14,7 +14,14 @@ from commonwatt.bus.connection import Bus, connect
 from commonwatt.bus.setup import Setup
 from commonwatt.bus.tasks import Tasks
 
+TIMER_SLACK_SECONDS = 0.002
+
 log = logging.getLogger("commonwatt.bus")
+
+
+def _wake(waiter: "asyncio.Future[None]") -> None:
+    if not waiter.done():
+        waiter.set_result(None)
 
 
 class Service:
@@ -26,7 +33,7 @@ class Service:
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
-        self._news = asyncio.Event()
+        self._waiting: dict[asyncio.Future[None], Callable[[], object]] = {}
 
     @property
     def user(self) -> str:
@@ -48,20 +55,27 @@ class Service:
         """Let go of what the service holds. Its tasks have ended by then."""
 
     def notify(self) -> None:
-        """Have every `until` look again."""
-        self._news.set()
-        self._news = asyncio.Event()
+        """Wake each `until` whose condition now holds."""
+        for waiter, condition in self._waiting.items():
+            if not waiter.done() and condition():
+                waiter.set_result(None)
 
     async def until(self, condition: Callable[[], object], seconds: float | None) -> bool:
         """Wait for a condition that handlers bring about. False when the time runs out first."""
-        if condition():
-            return True
-        try:
-            async with asyncio.timeout(seconds):
-                while not condition():
-                    await self._news.wait()
-        except TimeoutError:
-            return bool(condition())
+        loop = asyncio.get_running_loop()
+        give_up = None if seconds is None else loop.time() + seconds
+        while not condition():
+            if give_up is not None and loop.time() >= give_up - TIMER_SLACK_SECONDS:
+                return False
+            waiter = loop.create_future()
+            self._waiting[waiter] = condition
+            timer = None if give_up is None else loop.call_at(give_up, _wake, waiter)
+            try:
+                await waiter
+            finally:
+                del self._waiting[waiter]
+                if timer:
+                    timer.cancel()
         return True
 
     @asynccontextmanager

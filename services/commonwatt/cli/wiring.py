@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import signal
+import sys
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass, field
@@ -145,4 +146,8 @@ def interruptible(work: Coroutine[Any, Any, T]) -> T | None:
             await asyncio.wait([task], timeout=10)
         return None if task.cancelled() else task.result()
 
-    return asyncio.run(guarded())
+    if sys.platform == "win32":
+        return asyncio.run(guarded())
+    import uvloop
+
+    return uvloop.run(guarded())

@@ -21,7 +21,6 @@ from commonwatt.bus.messages.flexibility import (
 from commonwatt.bus.messages.schedules import Commitment
 from commonwatt.bus.service import Service
 from commonwatt.bus.setup import Setup
-from commonwatt.core.grid.flexibility import warm_up
 from commonwatt.core.grid.limits import KINDS
 from commonwatt.core.model.errors import BusError
 from commonwatt.dso.checker import Checker
@@ -58,8 +57,6 @@ class Dso(Service):
         await serve_coordination(self.bus, self.setup)
         if not self.setup.sections:
             return
-        if self.setup.options.flexibility:
-            warm_up()
         await serve_signals(self.bus, self.setup)
         await self.bus.serve(CheckRequest, Checker(self.bus, self.setup).check, at_once=True)
         if self.setup.options.sharing == "communities":

@@ -87,19 +87,20 @@ class Negotiation(Service):
         intents = await self._gather(session, self.setup.roster.hosts)
         known: dict[int, float] = {}
         guess = prices.middle + self._lean * prices.scale
-        scouting, converged = self.setup.options.method == "admm", None
+        method = self.setup.options.method
+        scouting, converged = method == "admm", None
         while converged is None:
             line = line_up(self.setup.roster, intents, known, guess, prices.scale)
             if line is None or session.out_of_time or session is not self._session:
                 await self._call(session, "void")
                 converged = line is None
                 break
-            keeper = Keeper(line.opening, self.setup.options.method)
+            keeper = Keeper(line.opening, method, warm=scouting)
             if not await self._play(session, line, keeper, scouting):
                 session.leg += 1
                 intents = [intent for intent in intents if intent.host not in session.silent]
             elif keeper.finished or session.out_of_time:
-                await self._call(session, "close")
+                await self._call(session, "close", keeper)
                 converged = keeper.converged
                 self._lean = float(
                     np.clip((session.prices[-1] - prices.middle) / prices.scale, -1, 1)

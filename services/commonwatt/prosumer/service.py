@@ -152,7 +152,7 @@ class Prosumer(Service):
             np.full(len(self._columns), prices.middle) if course.price is None else course.price
         )
         offers = position.offers(anchor)
-        agreed = await self._talks.negotiate(start, deadline, offers, course.market, course.price)
+        agreed = await self._talks.negotiate(start, deadline, offers, course, prices)
         price = agreed.price
         if course.price is not None and self.setup.case.settings.market.pricing != "shadow":
             ours = np.where(self._is_ours(agreed.seller), agreed.seller, agreed.buyer)

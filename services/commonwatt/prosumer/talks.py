@@ -11,8 +11,10 @@ from commonwatt.bus.service import Service
 from commonwatt.core.market.negotiation import BUY, NEGOTIATORS, SELL, Negotiator, short_side_kwh
 from commonwatt.core.market.offers import Offers
 from commonwatt.core.market.pairs import choose_pairs
-from commonwatt.core.market.rounds import BLUR, Opening, Terms
+from commonwatt.core.market.prices import Prices
+from commonwatt.core.market.rounds import BLUR, WARM_BLUR, Opening, Terms
 from commonwatt.core.model.arrays import Floats, Ints
+from commonwatt.prosumer.following import Course
 from commonwatt.prosumer.preferences import Preferences
 
 PATIENCE = 4
@@ -80,16 +82,27 @@ class Talks:
         self._service, self._host, self._mailbox = service, host, mailbox
         self._preferences, self._roster = preferences, service.setup.roster
         self._columns = self._roster.columns[host]
+        self._lean = np.zeros(len(self._columns))
+        """Where each member's market last closed, in scales from the middle: the warm start."""
 
     @property
     def _bus(self) -> Bus:
         return self._service.bus
 
     async def negotiate(
-        self, start: int, deadline: float, offers: Offers, market: Ints, planned: Floats | None
+        self, start: int, deadline: float, offers: Offers, course: Course, prices: Prices
     ) -> Agreed:
-        give_up = time.monotonic() + PATIENCE * deadline
-        await self._intend(start, 0, offers.volume_kwh, market, planned)
+        give_up, market, volume = (
+            time.monotonic() + PATIENCE * deadline,
+            course.market,
+            offers.volume_kwh,
+        )
+        if self._service.setup.options.method == "admm":
+            guess = (
+                prices.middle + self._lean * prices.scale if course.price is None else course.price
+            )
+            volume = offers.interest_kwh(guess, np.array(WARM_BLUR * prices.scale))
+        await self._intend(start, 0, volume, market, course.price)
         leg, answered = None, None
         while call := await self._next_call(start, answered, give_up):
             answered = call
@@ -98,7 +111,11 @@ class Talks:
             if leg is None or leg.number != call.leg:
                 leg = await self._join(call, offers, deadline)
             if call.action == "close":
-                return await self._close(leg, call, deadline) if leg else Agreed.nothing()
+                if leg is None:
+                    break
+                lean = (np.array(call.price)[leg.own_market] - prices.middle) / prices.scale
+                self._lean[leg.own] = lean.clip(-1, 1)
+                return await self._close(leg, call, deadline)
             if leg and call.action == "propose":
                 await self._play(leg, call, deadline)
             elif leg:

@@ -25,8 +25,8 @@ class Part(BaseModel):
 
     @model_validator(mode="after")
     def _columns_are_equally_long(self) -> Self:
-        columns = (getattr(self, name) for name in self.COLUMNS)
-        if len({len(column) for column in columns if column is not None}) > 1:
+        fields, names = self.__dict__, type(self).COLUMNS
+        if names and len({len(fields[name]) for name in names if fields[name] is not None}) > 1:
             raise ValueError(f"{', '.join(self.COLUMNS)} must be equally long")
         return self
 
@@ -39,8 +39,8 @@ class Message(Part):
     """The version of the message's format."""
 
     def subject(self) -> str:
-        fields = _fields(self.SUBJECT)
-        return self.SUBJECT.format_map({name: token(getattr(self, name)) for name in fields})
+        template, fields = type(self).SUBJECT, self.__dict__
+        return template.format_map({name: token(fields[name]) for name in _fields(template)})
 
     @classmethod
     def pattern(cls, **fixed: str) -> str:
@@ -59,7 +59,8 @@ class HostMessage(Message):
     host: str
 
     def allowed(self, roster: Roster) -> bool:
-        return roster.speaks_for(self.host, getattr(self, "members", []))
+        members = self.__dict__.get("members")
+        return roster.speaks_for(self.host, members) if members else self.host in roster.members
 
 
 @cache

@@ -1,11 +1,10 @@
 """The least flexibility that brings a network inside its limits (Khorasany et al. 2022, (6))."""
 
-import warnings
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any
 
 import numpy as np
+import osqp
+from scipy.sparse import csc_matrix
 
 from commonwatt.core.model.arrays import Floats, Ints
 
@@ -13,7 +12,13 @@ SHORTFALL_WEIGHT = 50.0
 """A member with less than a fiftieth of the best member's effect is not asked."""
 SPREAD_WEIGHT = 0.05
 """Of the squared term, which shares the work among equally placed members."""
-LARGEST_PARAMETRISED = 10_000
+SOLVER_SETTINGS = {
+    "verbose": False,
+    "eps_abs": 1e-4,
+    "eps_rel": 1e-4,
+    "max_iter": 1500,
+    "adaptive_rho_interval": 50,  # by count and not by time, so that answers repeat
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,49 +72,34 @@ def least_flexibility(needs: Needs, headroom_kwh: Floats, feeder_of: Ints) -> li
     return requests
 
 
-def warm_up() -> None:
-    """Load the solver, so that the first violation does not wait for it."""
-    _solve(Needs(np.ones((1, 1)), np.ones(1), np.zeros(1, dtype=np.int64)), np.ones((2, 1)))
-
-
 def _solve(needs: Needs, headroom_kwh: Floats) -> tuple[Floats, Floats]:
-    """(N,) changes of draw, and (K,) what each limit costs. No change, if OSQP finds nothing."""
-    import cvxpy as cp
+    """(N,) changes of draw, and (K,) what each limit costs.
 
+    The variables are each member's kWh more, its kWh less, and each limit's shortfall. A rough
+    answer will do, because the auction and an AC power flow follow.
+    """
     rows, members = needs.weight.shape
-    padded, unit = -(-rows // 8) * 8, max(float(needs.need_kwh.max()), 1e-6)
-    problem, (weight, need, headroom), moved, relieved = _problem(padded, members)
-    weight.value = np.pad(needs.weight, ((0, padded - rows), (0, 0)))
-    need.value = np.pad(needs.need_kwh / unit, (0, padded - rows), constant_values=-1)
-    headroom.value = headroom_kwh / unit
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a rough answer will do: the auction and AC flow follow
-        try:
-            problem.solve(
-                solver=cp.OSQP,
-                warm_start=False,
-                ignore_dpp=padded * members > LARGEST_PARAMETRISED,
-                eps_abs=1e-4,
-                eps_rel=1e-4,
-                max_iter=4000,
-                adaptive_rho_interval=50,
-            )
-        except cp.SolverError:
-            return np.zeros(members), np.zeros(rows)
-    if moved.value is None:
+    unit = max(float(needs.need_kwh.max()), 1e-6)
+    effect = np.hstack([needs.weight, -needs.weight])
+    useful = np.flatnonzero((headroom_kwh.ravel() > 0) & (effect.max(axis=0) > 0))
+    count, size = len(useful), len(useful) + rows
+    # Each column holds the limits' rows, and then the row of its own bounds.
+    values = np.vstack([np.hstack([effect[:, useful], np.eye(rows)]), np.ones(size)])
+    places = np.vstack([np.tile(np.arange(rows)[:, None], size), rows + np.arange(size)])
+    columns = (values.T.ravel(), places.T.ravel(), (rows + 1) * np.arange(size + 1))
+    squares = np.append(np.full(count, 2 * SPREAD_WEIGHT), np.zeros(rows))
+    unbounded = np.full(rows, np.inf)
+    solver = osqp.OSQP(algebra="builtin")
+    solver.setup(
+        P=csc_matrix((squares, np.arange(size), np.arange(size + 1))),
+        q=np.append(np.ones(count), np.full(rows, SHORTFALL_WEIGHT)),
+        A=csc_matrix(columns, shape=(rows + size, size)),
+        l=np.append(needs.need_kwh / unit, np.zeros(size)),
+        u=np.concatenate([unbounded, headroom_kwh.ravel()[useful] / unit, unbounded]),
+        **SOLVER_SETTINGS,
+    )
+    found, moved = solver.solve(raise_error=False), np.zeros(2 * members)
+    if not np.isfinite(found.x).all():
         return np.zeros(members), np.zeros(rows)
-    change = np.clip((moved.value[0] - moved.value[1]) * unit, -headroom_kwh[1], headroom_kwh[0])
-    return change, relieved.dual_value[:rows].clip(0)
-
-
-@lru_cache(maxsize=32)
-def _problem(rows: int, members: int) -> tuple[Any, tuple[Any, Any, Any], Any, Any]:
-    import cvxpy as cp
-
-    weight, need = cp.Parameter((rows, members)), cp.Parameter(rows)
-    headroom = cp.Parameter((2, members))
-    moved, short = cp.Variable((2, members), nonneg=True), cp.Variable(rows, nonneg=True)
-    relieved = weight @ (moved[0] - moved[1]) + short >= need
-    cost = cp.sum(moved) + SPREAD_WEIGHT * cp.sum_squares(moved) + SHORTFALL_WEIGHT * cp.sum(short)
-    problem = cp.Problem(cp.Minimize(cost), [relieved, moved <= headroom])
-    return problem, (weight, need, headroom), moved, relieved
+    moved[useful] = (found.x[:count] * unit).clip(0, headroom_kwh.ravel()[useful])
+    return moved[:members] - moved[members:], (-found.y[:rows]).clip(0)

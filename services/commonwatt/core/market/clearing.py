@@ -10,7 +10,7 @@ from commonwatt.core.market.central import solve_centrally
 from commonwatt.core.market.negotiation import NEGOTIATORS, Negotiator, short_side_kwh
 from commonwatt.core.market.offers import Offers
 from commonwatt.core.market.pairs import MANY_PAIRS, Pairs, all_pairs, choose_pairs
-from commonwatt.core.market.rounds import BLUR, SCOUTING_ROUNDS, TOLERANCE, Keeper, Opening
+from commonwatt.core.market.rounds import BLUR, SCOUTING_ROUNDS, Keeper, Opening
 from commonwatt.core.model.arrays import Floats, Ints
 from commonwatt.core.model.errors import InputError
 from commonwatt.core.model.settings import Method
@@ -104,7 +104,7 @@ def _agree(
         return pairs, np.floor(kwh * 1e9 + 1e-3) / 1e9 * (kwh > 5e-7), price, 1, solved
     # The closing step can only cut, so a member's least volume needs a closer agreement.
     obliged = (offers.min_kwh > 0).any() or (offers.max_kwh < 0).any()
-    tolerance = 1e-6 if obliged else TOLERANCE / 4 if len(market) <= 200 else TOLERANCE
+    tolerance = 1e-6 if obliged else 2.5e-4 if len(market) <= 200 else 1e-3
 
     def negotiate(volume_kwh: Floats, opening: Opening, rounds: float) -> tuple[Negotiator, Keeper]:
         pairs = choose_pairs(volume_kwh, market, dense_limit=np.inf if dense else MANY_PAIRS)

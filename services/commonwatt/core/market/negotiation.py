@@ -57,6 +57,9 @@ class Negotiator:
         self._least = np.where(sells, offers.min_kwh, -offers.max_kwh)
         self._most = np.abs(offers.volume_kwh)
         self._sold = np.flatnonzero(self.mine[SELL])
+        self._first_sales = np.flatnonzero(np.diff(pairs.seller[self._sold], prepend=-1))
+        self._seller_market = pairs.market[self._sold[self._first_sales]]
+        self._first_sellers = np.flatnonzero(np.diff(self._seller_market, prepend=-1))
         self._market = np.zeros(self._count, dtype=np.int64)
         self._market[self._owner] = pairs.market[self._pair]
         self._weight = self._expected = pairs.share * opening.volume_kwh[pairs.market]
@@ -72,13 +75,15 @@ class Negotiator:
         """Each member's best quantities at the current prices, held near the agreed ones."""
         market = self.pairs.market
         if self._outcomes:
-            mixed = (terms.mix[:, age][market] * o for age, o in enumerate(self._outcomes))
-            self._state = sum(mixed, np.zeros_like(self._state))
+            mix = terms.mix.T[:, market] if len(terms.mix) > 1 else terms.mix.T
+            self._state = mix[0] * self._outcomes[0]
+            for age in range(1, len(self._outcomes)):
+                self._state += mix[age] * self._outcomes[age]
         if terms.retunes and self.RETUNES:
             # Pairs that turn out to trade little get fine steps, and the others bold ones.
             self._weight = self._middle + 0.5 * self.pairs.share * terms.volume_kwh[market]
         self._slope = self._weight / terms.penalty[market]
-        agreed, price = self._state[:, self._pair]
+        agreed, price = self._state.take(self._pair, axis=1)
         gain = self._sign * price + self._bonus
         self.proposed.ravel()[self._ends] = self._respond(agreed, gain, self._slope[self._pair])
 
@@ -93,19 +98,19 @@ class Negotiator:
         self._middle = middle
         self._agreed = np.where(playing, middle * (np.minimum(sell, buy) > 0), self._agreed)
         self.price = np.where(playing, self._state[1] - apart / 2 / self._slope, self.price)
-        sold, root = self._sold, np.sqrt(self._slope[self._sold])
-        self._steps.appendleft(np.stack([step[0, sold] / root, step[1, sold] * root]))
-        steps = np.zeros((len(terms.open), MEMORY))
-        for age, earlier in enumerate(self._steps):
-            steps[:, age] = self._report((self._steps[0] * earlier).sum(axis=0), terms.step_unit)
-        unit = terms.volume_kwh
-        return Progress(
-            traded=self._report(middle[sold], unit),
-            imbalance=self._report(np.abs(apart[sold]), unit),
-            drift=self._report(np.abs(moved[sold]), unit),
-            value=self._report((middle * self.price)[sold], unit * self._opening.scale),
-            steps=steps,
-        )
+        sums = np.zeros((4 + MEMORY, len(terms.open)))
+        if len(sold := self._sold):
+            root = np.sqrt(self._slope[sold])
+            self._steps.appendleft(np.array([step[0, sold] / root, step[1, sold] * root]))
+            products = (np.array(self._steps) * self._steps[0]).sum(axis=1)
+            flows = np.array([middle, np.abs(apart), np.abs(moved), middle * self.price])[:, sold]
+            volume, value = terms.volume_kwh, terms.volume_kwh * self._opening.scale
+            units = np.array([volume, volume, volume, value, *[terms.step_unit] * len(products)])
+            per_seller = np.add.reduceat(np.vstack([flows, products]), self._first_sales, axis=1)
+            grains = np.rint(per_seller / (units * GRAIN)[:, self._seller_market])
+            markets = self._seller_market[self._first_sellers]
+            sums[: len(units), markets] = np.add.reduceat(grains, self._first_sellers, axis=1)
+        return Progress(sums[0], sums[1], sums[2], sums[3], sums[4:].T)
 
     def propose_closing(self) -> None:
         """The last word: the agreed quantities, cut to what each member has."""
@@ -125,7 +130,9 @@ class Negotiator:
         while True:
             total, filled = self._per_member(active), self._per_member(active * level)
             free = (filled - total * self._first_cost) / (1 + total * self._alpha)
-            marginal = (filled - free.clip(self._least, self._most)) / np.maximum(total, 1e-300)
+            marginal = (
+                filled - np.minimum(np.maximum(free, self._least), self._most)
+            ) / np.maximum(total, 1e-300)
             margin = level - marginal[self._owner]
             dropped = (margin < 0) & (active > 0)
             if not dropped.any():
@@ -133,19 +140,10 @@ class Negotiator:
             active[dropped] = 0
 
     def _step(self, moved: Floats, apart: Floats) -> Floats:
-        return RELAXATION * np.stack([moved, -apart / 2 / self._slope])
+        return np.array([RELAXATION * moved, apart * (-RELAXATION / 2) / self._slope])
 
     def _per_member(self, values: Floats) -> Floats:
         return np.bincount(self._owner, values, self._count).astype(np.float64, copy=False)
-
-    def _report(self, per_sale: Floats, unit: Floats) -> Floats:
-        return self._in_grains(
-            np.bincount(self._owner[: len(self._sold)], per_sale, self._count), unit
-        )
-
-    def _in_grains(self, per_member: Floats | Ints, unit: Floats) -> Floats:
-        grains = np.rint(per_member / (unit * GRAIN)[self._market])
-        return np.bincount(self._market, grains, len(unit)).astype(np.float64, copy=False)
 
 
 class GradientNegotiator(Negotiator):
@@ -163,7 +161,8 @@ class GradientNegotiator(Negotiator):
     def absorb(self, terms: Terms) -> Progress:
         """Quantities can rest while a multiplier still moves, so that counts as imbalance."""
         progress = super().absorb(terms)
-        unsettled = self._in_grains(self._unsettled_kwh, terms.volume_kwh)
+        grains = np.rint(self._unsettled_kwh / (terms.volume_kwh * GRAIN)[self._market])
+        unsettled = np.bincount(self._market, grains, len(terms.open))
         return replace(progress, imbalance=progress.imbalance + unsettled)
 
     def _respond(self, agreed: Floats, gain: Floats, slope: Floats) -> Floats:

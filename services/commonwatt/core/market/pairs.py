@@ -15,7 +15,7 @@ SHUFFLES = 3
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """Each (E,), ordered by market."""
+    """Each (E,), ordered by market and then by seller."""
 
     seller: Ints
     buyer: Ints

@@ -15,7 +15,12 @@ SCOUTING_ROUNDS = 11
 """A market that has not agreed by then starts anew, with pairs that fit the price in sight."""
 BLUR = 0.15
 """How unsure that price is, as a share of the price scale."""
-TOLERANCE = 1e-3
+WARM_BLUR = 0.3
+"""The same for the last slot's price."""
+TOLERANCE = 5e-3
+"""In a live market, where each round costs a round trip."""
+WARM_PENALTY, COLD_PENALTY = 0.15, 0.6
+"""In price scales, with and without a price from the last slot."""
 GRAIN = 2.0**-30
 """Reports are whole multiples of this, so that their sum does not depend on who hosts whom."""
 
@@ -66,9 +71,6 @@ class Progress:
     steps: Floats
     """(M, MEMORY) products of this round's step with itself and those before."""
 
-    def __add__(self, other: "Progress") -> "Progress":
-        return Progress(**{name: mine + getattr(other, name) for name, mine in vars(self).items()})
-
 
 class Keeper:
     """Decides from each round's progress how the next is played, and when a market has agreed.
@@ -77,7 +79,9 @@ class Keeper:
     so we stop on imbalance and on drift.
     """
 
-    def __init__(self, opening: Opening, method: str, tolerance: float = TOLERANCE) -> None:
+    def __init__(
+        self, opening: Opening, method: str, tolerance: float = TOLERANCE, *, warm: bool = False
+    ) -> None:
         volume_kwh, scale, self.price = opening.volume_kwh, opening.scale, opening.price
         count = len(volume_kwh)
         self._most, self._scale, self._tolerance = np.maximum(volume_kwh, 1e-12), scale, tolerance
@@ -86,7 +90,14 @@ class Keeper:
         self._depth = np.zeros(count, dtype=np.int64)
         self.imbalance, self.drift = np.zeros((2, count))
         plain = np.tile(np.eye(1, MEMORY), (count, 1))
-        self.terms = Terms(0, volume_kwh > 0, scale * 0.6, self._most, self._most * scale, plain)
+        self.terms = Terms(
+            0,
+            volume_kwh > 0,
+            scale * (WARM_PENALTY if warm else COLD_PENALTY),
+            self._most,
+            self._most * scale,
+            plain,
+        )
 
     @property
     def converged(self) -> bool:
@@ -135,7 +146,11 @@ class Keeper:
         used = np.arange(MEMORY) < self._depth[:, None]
         system = self._products / np.maximum(steps[:, :1, None], 1e-300)
         system = np.where(used[:, :, None] & used[:, None, :], system.clip(-1e9, 1e9), 0)
-        system += 1e-3 * np.eye(MEMORY)
-        weights = (np.linalg.pinv(system) @ used[:, :, None].astype(np.float64))[:, :, 0]
+        system += (
+            1e-3
+            * np.eye(MEMORY)
+            * np.maximum(1, 1e-6 * np.abs(system).max(axis=(1, 2), keepdims=True))
+        )
+        weights = np.linalg.solve(system, used[:, :, None].astype(np.float64))[:, :, 0]
         total = weights.sum(axis=1, keepdims=True)
         return np.where(total > 1e-12, weights / np.maximum(total, 1e-12), np.eye(1, MEMORY))
