@@ -1,5 +1,6 @@
 """One negotiation, the paper's size over the bus, and two weeks of the live market."""
 
+import asyncio
 import json
 import tempfile
 import time
@@ -11,13 +12,16 @@ from benchmarks.harness import ROOT, SHARED, commonwatt, figure, finish  # isort
 import numpy as np
 
 from commonwatt import clear, load_grid, read_case
+from commonwatt.bus import streams
 from commonwatt.bus.broker import embedded_broker
+from commonwatt.bus.connection import connect
 from commonwatt.bus.messages.clock import SlotOpened
 from commonwatt.bus.messages.flexibility import Verdict
 from commonwatt.bus.messages.negotiation import Negotiated
 from commonwatt.bus.service import Service
 from commonwatt.bus.setup import Options, Setup
 from commonwatt.cli import wiring
+from commonwatt.cli.load.worker import started
 from commonwatt.clock.service import Timing
 from tests.market.markets import KINDS, best_welfare, seeded_market
 from tests.support import audit
@@ -63,20 +67,32 @@ class Stopwatch(Service):
             self.auctions.append(time.perf_counter() - self._since)
 
 
+async def make_log(setup: Setup) -> None:
+    async with connect(setup.endpoint, "ledger") as bus:
+        await streams.ensure_log(bus)
+
+
 def papers_size() -> None:
-    """Ten hosts of one member each, every one on its own connection."""
+    """Ten hosts of one member each, every one on its own connection, in two processes."""
     case = read_case(ROOT / "examples" / "rural")
-    with embedded_broker() as broker:
+    with embedded_broker() as broker, tempfile.TemporaryDirectory() as scratch:
         setup = Setup(case, broker.endpoint, Options(forecast="perfect", hosts=10), load_grid(case))
         watch, timing = Stopwatch(setup), Timing(slots=len(case.starts))
         wires = replace(wiring.Wiring(timing), console=lambda _: watch)
 
         async def work() -> None:
-            services = wiring.build(wiring.ORDER, setup, wires)
+            services = wiring.build(
+                [name for name in wiring.ORDER if name != "prosumer"], setup, wires
+            )
             async with wiring.market(services):
                 await wiring.finish(services, strict=True)
 
-        wiring.interruptible(work())
+        hosts = [
+            (["prosumer"], setup, wiring.Wiring(hosts=setup.roster.hosts[k::2])) for k in (0, 1)
+        ]
+        asyncio.run(make_log(setup))
+        with started(hosts, Path(scratch)):
+            wiring.interruptible(work())
     seconds, rounds = np.array(watch.negotiations).T
     figure("10 prosumers, median negotiation", 1000 * np.median(seconds), "ms")
     figure("  its median rounds", np.median(rounds))

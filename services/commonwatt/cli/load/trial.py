@@ -2,12 +2,9 @@
 
 import asyncio
 import os
-import pickle
-import subprocess
-import sys
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -20,19 +17,17 @@ from commonwatt.bus.connection import connect
 from commonwatt.bus.endpoint import Endpoint
 from commonwatt.bus.messages.clock import SlotOpened
 from commonwatt.bus.messages.schedules import Commitment
-from commonwatt.bus.processes import child
 from commonwatt.bus.setup import Options, Setup
 from commonwatt.cli import wiring
 from commonwatt.cli.load.town import build_town, welfare
 from commonwatt.cli.load.watch import Watch, scrape
+from commonwatt.cli.load.worker import Job, Process, started
 from commonwatt.clock.service import Clock, Timing
 from commonwatt.core.model.errors import CommonwattError, InputError
 from commonwatt.ledger.view import FILE_NAME, View
 
 WELFARE_SLOTS = 48
 """The town's day repeats, so later slots would say the same."""
-
-Process = subprocess.Popen[bytes]
 
 
 @dataclass(frozen=True)
@@ -59,7 +54,7 @@ def run_trial(
             )
             setup = Setup(case, endpoint, options, state=state, networks=sections)
             asyncio.run(_require_empty(endpoint))
-            processes, ports = stack.enter_context(_workers(setup, trial))
+            processes, ports = stack.enter_context(started(_jobs(setup, trial), state))
             figures = wiring.interruptible(_measure(setup, trial, processes, ports, progress))
         if figures is None:
             raise CommonwattError("Stopped before the last slot.")
@@ -76,30 +71,18 @@ async def _require_empty(endpoint: Endpoint) -> None:
             raise InputError("--bus: that broker already holds a market. Use an empty one.")
 
 
-@contextmanager
-def _workers(setup: Setup, trial: Trial) -> Iterator[tuple[list[Process], list[int]]]:
-    """Every service but the clock and the negotiation, and each process's metrics port."""
-    assert setup.state is not None
+def _jobs(setup: Setup, trial: Trial) -> list[Job]:
+    """Every service but the clock and the negotiation, a process each."""
     hosts, plain = setup.roster.hosts, wiring.Wiring()
     gridless = replace(setup, networks=())
     count = min(len(hosts), max(2, os.cpu_count() or 2))
-    jobs = [
+    return [
         (["ledger"], gridless, plain),
         (["gateway"], gridless, plain),
         (["meters"], gridless, replace(plain, connections=trial.connections)),
-        *[(["auction", "dso"], replace(setup), plain)] * trial.workers,
+        *[(["auction", "dso"], setup, plain)] * trial.workers,
         *((["prosumer"], gridless, replace(plain, hosts=hosts[k::count])) for k in range(count)),
     ]
-    with ExitStack() as stack:
-        processes = []
-        for number, job in enumerate(jobs):
-            (path := setup.state / f"job-{number}").write_bytes(pickle.dumps(job))
-            command = [sys.executable, "-m", "commonwatt.cli.load.worker", str(path)]
-            processes.append(stack.enter_context(child(command, stdout=subprocess.PIPE)))
-        ports = [process.stdout.readline() for process in processes if process.stdout]
-        if not all(ports):
-            raise CommonwattError("A process of the load test did not start. Its message is above.")
-        yield processes, [int(port) for port in ports]
 
 
 async def _measure(

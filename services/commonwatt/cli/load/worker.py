@@ -1,13 +1,36 @@
-"""One process of the load test: `python -m commonwatt.cli.load.worker FILE`."""
+"""The load test's processes: how they are started, and what each does."""
 
 import logging
 import pickle
+import subprocess
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from commonwatt.bus.processes import child
+from commonwatt.bus.setup import Setup
 from commonwatt.cli import wiring
 from commonwatt.core.model.errors import CommonwattError
+
+Job = tuple[list[str], Setup, wiring.Wiring]
+"""The services of one process."""
+Process = subprocess.Popen[bytes]
+
+
+@contextmanager
+def started(jobs: list[Job], scratch: Path) -> Iterator[tuple[list[Process], list[int]]]:
+    """A process for each job, once all are ready, and their metrics ports."""
+    with ExitStack() as stack:
+        processes = []
+        for number, job in enumerate(jobs):
+            (path := scratch / f"job-{number}").write_bytes(pickle.dumps(job))
+            command = [sys.executable, "-m", __name__, str(path)]
+            processes.append(stack.enter_context(child(command, stdout=subprocess.PIPE)))
+        ports = [process.stdout.readline() for process in processes if process.stdout]
+        if not all(ports):
+            raise CommonwattError("A process of the load test did not start. Its message is above.")
+        yield processes, [int(port) for port in ports]
 
 
 async def _work(job: Path) -> None:
