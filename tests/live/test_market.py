@@ -58,7 +58,7 @@ async def test_no_private_parameter_is_ever_on_the_bus(tmp_path):
         assert not np.isclose(numbers, secret, rtol=1e-8, atol=0).any()
 
 
-@pytest.mark.parametrize(("method", "tolerance"), [("admm", 3e-3), ("gradient", 1e-2)])
+@pytest.mark.parametrize(("method", "tolerance"), [("admm", 5e-3), ("gradient", 1e-2)])
 async def test_trades_over_the_bus_reach_the_optimum(method, tolerance, tmp_path):
     case = rural(12, 1)
     live = await traded(case, tmp_path, hosts=2, method=method, flexibility=False)

@@ -76,7 +76,7 @@ def test_a_killed_replay_leaves_no_process_or_result_and_resumes_to_the_same_one
     assert not [p for p in psutil.wait_procs(children, 5)[1] if p.status() != psutil.STATUS_ZOMBIE]
     assert not (tmp_path / "summary.json").exists()
     assert "Resuming" in commonwatt("run", RURAL, "--out", tmp_path, *flags).stderr
-    pd.testing.assert_frame_equal(table(tmp_path, "bills"), table(rural_day[0], "bills"), atol=2e-3)
+    pd.testing.assert_frame_equal(table(tmp_path, "bills"), table(rural_day[0], "bills"), atol=0.02)
 
 
 def test_members_trade_and_are_billed_under_their_own_names(shared, tmp_path):

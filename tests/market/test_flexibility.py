@@ -17,7 +17,7 @@ def hold(weight, need, bids_at, tariff=0.2):
 
 def test_the_price_climbs_until_the_bids_cover_the_need():
     auction = hold([[1, 1]], [2.45], lambda price: [price / 0.2, price / 0.2])
-    assert auction.prices == pytest.approx([0.2, 0.21, 0.22, 0.23, 0.24, 0.25])
+    assert auction.prices == pytest.approx([0.2, 0.22, 0.24, 0.26])
     assert auction.awards_kwh.sum() == pytest.approx(2.45)
 
 

@@ -45,7 +45,8 @@ class Homes:
             moment = int(times[rows[0]])
             rows = rows[(members[rows] >= 0) & (moment > self._read_at[members[rows]])]
             self._correct_stores(moment, members[rows], held[:, rows])
-            self._learn(moment, members[rows], registers[rows])
+            if self._setup.options.forecast == "learned":
+                self._learn(moment, members[rows], registers[rows])
 
     def expect(self, start: int) -> tuple[Expectation, Floats]:
         """The slot's forecast, and its reactive demand."""

@@ -58,7 +58,7 @@ class Mailbox:
 def _turn(message: Lineup | Round | Envelope | None) -> tuple[int, int, int]:
     if message is None:
         return -1, 0, 0
-    return message.start, message.leg, 0 if isinstance(message, Lineup) else message.number
+    return message.start, message.leg, message.__dict__.get("number", 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,9 +225,14 @@ class Talks:
             )
             await self._bus.publish(envelope)
         box = self._mailbox.envelopes
-        await self._service.until(
-            lambda: all(_turn(box.get(h)) == turn for h in leg.ends), deadline / 2
-        )
+        awaited = list(leg.ends)
+
+        def all_in() -> bool:
+            while awaited and _turn(box.get(awaited[-1])) == turn:
+                awaited.pop()
+            return not awaited
+
+        await self._service.until(all_in, deadline / 2)
         unheard = []
         for host, (_, theirs) in leg.ends.items():
             if _turn(box.get(host)) == turn and len(box[host].kwh) == len(theirs):

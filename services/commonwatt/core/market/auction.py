@@ -10,7 +10,7 @@ from commonwatt.core.model.arrays import Floats
 from commonwatt.core.model.errors import SolverError
 
 CAP_SHARE = 1.5
-PRICE_STEPS = 10
+PRICE_STEPS = 5
 """From the tariff to the cap."""
 FLOOR_SHARE = 0.1
 """Of the usual tariff: where an auction starts when the slot's tariff is lower, or negative."""

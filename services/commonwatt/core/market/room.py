@@ -79,6 +79,9 @@ class Stores:
         seconds = self._case.slot_seconds
         plugged = (self._sessions[0] <= start) & (start < self._sessions[1])
         member = self._member[plugged]
+        if not len(member):
+            nothing = np.zeros(self._count)
+            return Room(nothing + np.nan, nothing, nothing, nothing, nothing + 1)
         arrive, depart, size, first, last, max_kw, efficiency, v2g = self._sessions[:, plugged]
 
         def due(moment: Floats | int) -> Floats:
