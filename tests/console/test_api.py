@@ -41,7 +41,7 @@ def test_a_slot_tells_what_the_homes_did(live):
     assert [largest["seller"], largest["buyer"]] == ODD_NAMES[:2]
     assert slot["retail"]["sell"] <= largest["price"] <= slot["retail"]["buy"]
     assert slot["negotiation"]["converged"]
-    assert slot["negotiation"]["imbalance"][-1] < 0.01 * slot["negotiation"]["imbalance"][0]
+    assert slot["negotiation"]["imbalance"][-1] <= 0.005 < slot["negotiation"]["imbalance"][0]
 
 
 def test_with_perfect_forecasts_the_drawn_voltages_are_those_that_the_dso_foresaw(live):

@@ -129,10 +129,12 @@ class Relief:
         self.after: Flow = self.grid.flow(kw, kvar)
         self._at_risk: list[Limits] = []
         for edge, violated in enumerate(self.after.violated.tolist()):
-            if violated or len(kw) > 1:
+            if violated or edge < len(kw) - 1:
                 limits = self.grid.linearise(kw[edge], kvar[edge])
-                # An edge is not the worst case: load on one phase lifts the others' voltage.
-                harm = (limits.per_kw * (kw[-1 - edge] - kw[edge])).clip(0)
+                # The low edge is not the worst case: a spike of demand on one phase lifts the
+                # others' voltage. Demand has no such spikes downwards.
+                harm = limits.per_kw * (kw[-1] - kw[edge])
+                harm = harm.clip(0) * (harm.sum(axis=1, keepdims=True) < 0)  # else the high edge's
                 excess = limits.excess + CROSS_MARGIN * np.sqrt((harm**2).sum(axis=1))
                 if violated or excess.max(initial=0) > TOLERANCE:
                     self._at_risk.append(replace(limits, excess=excess))

@@ -38,6 +38,7 @@ class Intake:
             self._device_at[subjects.raw_subject(device.member)].append(device)
         self._spacing = max(1, min(60, setup.case.slot_seconds // KEEP_PER_SLOT))
         self._last_kept: dict[str, int] = {}
+        self._newest: dict[str, tuple[int, float]] = {}
         self._export_kwh: dict[str, float] = {}
         self.market_time = int(setup.case.starts[0])
         """The latest slot, which on a virtual clock can lie far from today."""
@@ -74,6 +75,11 @@ class Intake:
         except BadReading as error:
             return self._refuse("malformed", stored, error.reason)
         moment, member = self._believed(reading.time, stored), device.member
+        newest = self._newest.get(member, (0, 0.0))
+        if reading.time not in (None, moment) and newest[1] / 2 < reading.import_kwh < newest[1]:
+            # Far below, it is a new meter that has not set its clock either.
+            return self._refuse("malformed", stored, "an old register with an unusable stamp")
+        self._newest[member] = max(newest, (moment, reading.import_kwh))
         if reading.export_kwh is not None:
             self._export_kwh[member] = reading.export_kwh
         if self._last_kept.get(member) == moment // self._spacing:

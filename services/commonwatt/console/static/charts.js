@@ -81,7 +81,7 @@ function describeAuction({ prices, provided_kwh: provided, backstop_kwh: backsto
 }
 
 function climb({ prices, offered_kwh: offered, cap }, width, height, fresh) {
-  const step = width / Math.max(prices.length, 11);
+  const step = width / Math.max(prices.length, 6);
   const [base, floor] = [height - AXIS, 0.62 * height];
   const y = scale(Math.min(prices[0], cap / 1.5), cap, floor, 18);
   const bar = scale(0, most(offered) || 1, 0, base - floor - 6);

@@ -80,8 +80,9 @@ def _without_glitches(times: Ints, registers: Ints, most_kw: float) -> tuple[Int
     while here + 1 < len(times):
         ahead = np.arange(here + 1, min(here + 5, len(times)))
         fits = believable(registers[ahead] - registers[here], times[ahead] - times[here], most_kw)
-        # A reading that is too high looks sound until the next one falls back below it.
-        if len(ahead) > 1 and fits[1] and (registers[ahead[1], :2] < registers[ahead[0], :2]).any():
+        # A reading that is too high looks sound until two in a row stay below it.
+        below = (registers[ahead[1:3], :2] < registers[ahead[0], :2]).any(axis=1)
+        if below.sum() == 2 and fits[1]:
             fits[0] = False
         here = int(ahead[fits.argmax()])
         kept.append(here)
