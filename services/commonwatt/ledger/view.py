@@ -58,6 +58,8 @@ class View:
     def __init__(self, path: Path | None) -> None:
         """With no path the view lives in a temporary file."""
         self.db = sqlite3.connect(path or "", isolation_level=None)
+        self._fresh: dict[tuple[str, int, str], Message] = {}
+        """The latest slot's records as they came, which saves parsing them again."""
         try:
             if self.value("PRAGMA user_version") > VIEW_FORMAT:
                 raise LedgerError(f"{path} was written by a later release. Upgrade Commonwatt.")
@@ -114,16 +116,19 @@ class View:
     def keep(self, start: int, message: Message, host: str = "") -> None:
         """Store a slot's or a day's record, unless one of its kind and host came first."""
         row = (start, type(message).__name__, host, message.model_dump_json())
-        self.db.execute("INSERT OR IGNORE INTO records VALUES (?, ?, ?, ?)", row)
+        if self.db.execute("INSERT OR IGNORE INTO records VALUES (?, ?, ?, ?)", row).rowcount:
+            if self._fresh and next(iter(self._fresh))[1] != start:
+                self._fresh.clear()
+            self._fresh[row[1], start, host] = message
 
     def kept(self, kind: type[Any], start: int | None = None) -> list[Any]:
         """The stored records of a kind: of one slot, or of all in order."""
-        query, values = "SELECT body FROM records WHERE kind = ?", [kind.__name__]
+        query, values = "SELECT kind, start, host, body FROM records WHERE kind = ?", [kind.__name__]
         rows = self.db.execute(
             f"{query} ORDER BY start" if start is None else f"{query} AND start = ? ORDER BY host",
             values if start is None else [*values, start],
         )
-        return [kind.model_validate_json(body) for (body,) in rows]
+        return [self._fresh.get(row[:3]) or kind.model_validate_json(row[3]) for row in rows]
 
     def day_of(self, start: int) -> DayPlanned | None:
         """The latest plan that began at or before this slot."""

@@ -54,6 +54,7 @@ class Fleet(Service):
         )
         self._everyone = len(self._shares) == part[1] == 1
         self._memory = setup.state and setup.state / f"meters-{part[0]}-of-{part[1]}.npz"
+        self._listed = np.array(self._names)
         self._set_points: dict[int, dict[int, SetPoint]] = {}
         self._told = np.full(len(self._shares), -1)
         self._asked = False
@@ -186,7 +187,7 @@ class Fleet(Service):
         if self._memory:
             homes, content = self._homes, io.BytesIO()
             state = {"time": homes.time, "registers": homes.registers, "held_kwh": homes.held_kwh}
-            np.savez(content, format=MEMORY_FORMAT, members=self._names, **state)  # type: ignore[arg-type]
+            np.savez(content, format=MEMORY_FORMAT, members=self._listed, **state)  # type: ignore[arg-type]
             self._memory.with_suffix(".new").write_bytes(content.getvalue())
             self._memory.with_suffix(".new").replace(self._memory)
 
