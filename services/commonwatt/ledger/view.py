@@ -19,24 +19,28 @@ FILE_NAME = "ledger.sqlite"
 FIGURES = Lines.COLUMNS[1:]
 SUMMED = FIGURES[2:]
 
+# Keys carry their type: SQLite does not use an index to join a typed column to an untyped one.
 SCHEMA = f"""
 CREATE TABLE IF NOT EXISTS marks (name TEXT PRIMARY KEY, value) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS members (id INTEGER PRIMARY KEY, name TEXT UNIQUE NOT NULL);
 CREATE TABLE IF NOT EXISTS doubted (member INTEGER PRIMARY KEY);
 CREATE TABLE IF NOT EXISTS stamps (time INTEGER PRIMARY KEY);
 CREATE TABLE IF NOT EXISTS readings (
-    time, member, {", ".join(REGISTERS)}, PRIMARY KEY (time, member)) WITHOUT ROWID;
-CREATE TABLE IF NOT EXISTS records (start, kind, host, body, UNIQUE (kind, start, host));
-CREATE TABLE IF NOT EXISTS slots (start INTEGER PRIMARY KEY, revision);
+    time INTEGER, member INTEGER, {", ".join(REGISTERS)}, PRIMARY KEY (time, member)) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS records (
+    start INTEGER, kind TEXT, host TEXT, body, UNIQUE (kind, start, host));
+CREATE TABLE IF NOT EXISTS slots (start INTEGER PRIMARY KEY, revision INTEGER);
 CREATE TABLE IF NOT EXISTS stale (start INTEGER PRIMARY KEY, since);
 CREATE TABLE IF NOT EXISTS lines (
-    start, revision, member, {", ".join(FIGURES)}, PRIMARY KEY (start, revision, member)
-) WITHOUT ROWID;
+    start INTEGER, revision INTEGER, member INTEGER, {", ".join(FIGURES)},
+    PRIMARY KEY (start, revision, member)) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS trades (
-    start, revision, number, seller, buyer, energy, price, balancing,
+    start INTEGER, revision INTEGER, number, seller INTEGER, buyer INTEGER,
+    energy, price, balancing,
     PRIMARY KEY (start, revision, number)) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS accounts (
-    start, revision, account, amount, PRIMARY KEY (start, revision, account)) WITHOUT ROWID;
+    start INTEGER, revision INTEGER, account, amount,
+    PRIMARY KEY (start, revision, account)) WITHOUT ROWID;
 CREATE VIEW IF NOT EXISTS current_lines AS
     SELECT lines.* FROM slots CROSS JOIN lines USING (start, revision);
 CREATE VIEW IF NOT EXISTS current_trades AS
