@@ -74,8 +74,7 @@ async def _trade(setup: Setup, resumes: bool, metrics_port: int) -> list[tuple[i
                     progress(setup.options.sharing, first_of_day[start], len(case.days))
 
             timing = Timing(slots=len(case.starts), resume=resumes, plan_seconds=3600)
-            names = [name for name in wiring.ORDER if name != "planner"]
-            services = wiring.build(names, setup, wiring.Wiring(timing, on_settled=settled))
+            services = wiring.build(wiring.ORDER, setup, wiring.Wiring(timing, on_settled=settled))
             with wiring.monitored(services, "127.0.0.1", metrics_port):
                 async with wiring.market(services):
                     await wiring.finish(services, strict=True)

@@ -127,7 +127,10 @@ class View:
 
     def kept(self, kind: type[Any], start: int | None = None) -> list[Any]:
         """The stored records of a kind: of one slot, or of all in order."""
-        query, values = "SELECT kind, start, host, body FROM records WHERE kind = ?", [kind.__name__]
+        query, values = (
+            "SELECT kind, start, host, body FROM records WHERE kind = ?",
+            [kind.__name__],
+        )
         rows = self.db.execute(
             f"{query} ORDER BY start" if start is None else f"{query} AND start = ? ORDER BY host",
             values if start is None else [*values, start],
