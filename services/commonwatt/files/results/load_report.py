@@ -53,7 +53,9 @@ def _figures(sizes: list[dict[str, Any]]) -> dict[str, go.Figure]:
             x=counts, y=[size[key] for size in sizes], name=name, mode="lines+markers"
         )
     by_size.update_xaxes(type="log", title="prosumers", tickvals=counts)
-    by_size.update_yaxes(type="log", title="seconds per slot", dtick="D2")
+    spans_decades = counts[-1] >= 10 * counts[0]
+    scale = {"type": "log", "dtick": "D2"} if spans_decades else {"rangemode": "tozero"}
+    by_size.update_yaxes(title="seconds per slot", **scale)
     slots = list(range(1, len(by_slot["seconds"]) + 1))
     for stage in sizes[-1]["stage_seconds_p50"]:
         stages.add_bar(x=slots, y=by_slot[stage], name=stage.replace("_", " "))
