@@ -3,7 +3,7 @@
 import json
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from prometheus_client import CONTENT_TYPE_LATEST, Counter, Gauge, Histogram, generate_latest
@@ -29,6 +29,10 @@ def serve_metrics(host: str, port: int, health: Callable[[], dict[str, bool]]) -
 
     class Handler(BaseHTTPRequestHandler):
         timeout = 10
+
+        def handle(self) -> None:
+            with suppress(ConnectionError):  # a scraper may hang up at any moment
+                super().handle()
 
         def do_GET(self) -> None:
             path = self.path.partition("?")[0]
