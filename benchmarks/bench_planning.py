@@ -4,7 +4,9 @@ import json
 import resource
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from datetime import date
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -52,13 +54,33 @@ def whole_case(name: str, kept: float, most_seconds: float | None) -> None:
 
 
 def two_workers() -> None:
-    """TLBO, whose time is nearly all in evaluations. The workers' start-up is not counted."""
-    day, took = Day.first(read_case(CASES / "london-55").rows(slice(28, 48))), {}
-    for count in (1, 2):
-        with own_workers(count) as endpoint, connected_workers(endpoint, count) as workers:
-            took[count] = seconds(lambda: plan_day(day, "clusters", search="tlbo", workers=workers))
-        figure(f"ten hours of london-55 by TLBO, {count} worker(s)", took[count], "s")
+    """TLBO, whose time is nearly all in evaluations. One worker and two take turns, so that a
+    slow spell of the machine hits both. Their start-up is not counted."""
+    case, took = read_case(CASES / "london-55"), {1: 0.0, 2: 0.0}
+    with ExitStack() as stack:
+        pools = {
+            count: stack.enter_context(
+                connected_workers(stack.enter_context(own_workers(count)), count)
+            )
+            for count in took
+        }
+        for first in (28, 76, 124):
+            day = Day.first(case.rows(slice(first, first + 20)))
+            for count, pool in pools.items():
+                took[count] += seconds(
+                    partial(plan_day, day, "clusters", search="tlbo", workers=pool)
+                )
+    for count in took:
+        figure(f"three evenings of london-55 by TLBO, {count} worker(s)", took[count], "s")
     figure("two workers against one", took[1] / took[2], "times", at_least=1.6)
+
+
+def two_workers_on_whole_days() -> None:
+    """The default search. The command itself schedules and bills, on one of the same cores."""
+    with tempfile.TemporaryDirectory() as out:
+        flags = (CASES / "london-25-ev", "--sharing", "clusters", "--out", out, "--workers")
+        one, two = (commonwatt("plan", *flags, count) for count in (1, 2))
+    figure("london-25-ev, the whole command, two workers against one", one / two, "times")
 
 
 def _large_day() -> tuple[float, float]:
@@ -80,4 +102,5 @@ if __name__ == "__main__":
     whole_case("london-25", kept=99, most_seconds=60)
     whole_case("london-25-ev", kept=95, most_seconds=None)
     two_workers()
+    two_workers_on_whole_days()
     finish()

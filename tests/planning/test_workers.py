@@ -1,6 +1,7 @@
 """Searches whose batches go over a real broker."""
 
 import asyncio
+import itertools
 from contextlib import AsyncExitStack
 
 import numpy as np
@@ -9,6 +10,7 @@ from prometheus_client import REGISTRY
 
 from commonwatt.bus.connection import connect
 from commonwatt.bus.messages.planning import CostsWanted, DayData
+from commonwatt.clustering.shares import Shares
 from commonwatt.clustering.workers import RemoteWorkers
 from commonwatt.core.model.homes import simulate_case
 from commonwatt.core.model.plan import Day
@@ -88,14 +90,60 @@ async def test_with_no_worker_the_batch_is_done_at_home(endpoint, caplog):
     assert "No planner worker" in caplog.text
 
 
-async def test_a_worker_asks_for_a_day_that_it_does_not_know_and_declines_while_busy():
+async def test_a_worker_asks_for_a_day_that_it_does_not_know_and_declines_when_full():
     worker, data = Worker(), DayData.of(Day.first(random_case(0, "ordinary")))
     brief = CostsWanted(digest=data.digest(), clusters=[[0, 1]])
     assert (await worker.costs(brief)).status == "unknown"
     in_full = CostsWanted(day=data, clusters=[[0, 1]])
-    first, second = await asyncio.gather(worker.costs(in_full), worker.costs(in_full))
-    assert (first.status, second.status) == ("done", "busy")
-    assert (await worker.costs(brief)).costs == pytest.approx(first.costs)
+    first, second, third = await asyncio.gather(*map(worker.costs, (in_full, brief, brief)))
+    assert (first.status, second.status, third.status) == ("done", "done", "busy")
+    assert second.costs == pytest.approx(first.costs)
+
+
+async def test_workers_that_come_and_go_during_a_search_are_used_and_dropped(endpoint):
+    dispatcher = Dispatcher(homes(8, 2, 0.5))
+    clusters = list(itertools.combinations(range(8), 4))
+    right = pytest.approx(dispatcher.afresh().costs(clusters), abs=1e-5)
+    async with connect(endpoint, "clustering") as bus, connect(endpoint, "planner") as late:
+        workers = RemoteWorkers(bus, patience_seconds=60)
+        evaluate = workers.evaluator(dispatcher)
+        async with connect(endpoint, "planner") as early:
+            await serve_planning(early)
+            await early.flush()
+            assert await asyncio.to_thread(evaluate, clusters) == right
+            (gone,) = workers.queue.workers
+            await serve_planning(late)
+            while len(workers.queue.workers) < 2:
+                assert await asyncio.to_thread(evaluate, clusters) == right
+            done = batches("done")
+            assert await asyncio.to_thread(evaluate, clusters) == right
+            assert batches("done") == done + 2
+        while gone in workers.queue.workers:
+            assert await asyncio.to_thread(evaluate, clusters) == right
+        assert len(workers.queue.workers) == 1
+
+
+async def test_callers_that_crowd_one_worker_all_get_their_answers(endpoint, caplog):
+    day, clusters = homes(8, 2, 0.5), list(itertools.combinations(range(8), 4))
+    async with connect(endpoint, "clustering") as bus:
+        await serve_planning(bus)
+        callers = [RemoteWorkers(bus, 60).evaluator(Dispatcher(day)) for _ in range(4)]
+        found = await asyncio.gather(*(asyncio.to_thread(one, clusters) for one in callers))
+    np.testing.assert_allclose(found, [Dispatcher(day).costs(clusters)] * 4, atol=1e-5)
+    assert "No planner worker" not in caplog.text
+
+
+def test_shares_cover_what_needs_an_lp_keep_programs_warm_and_spare_a_slow_worker():
+    shares, clusters = Shares(np.arange(9) < 4), list(itertools.combinations(range(9), 3))
+    first = shares.deal(clusters, ["a", "b"])
+    assert sorted(first[0].clusters + first[1].clusters) == [c for c in clusters if c[0] < 4]
+    assert first[0].work == pytest.approx(first[1].work, rel=0.1)
+    for share in first:
+        assert [s.worker for s in shares.deal(share.clusters[:1], ["a", "b"])] == [share.worker]
+    for share, pace in zip(first, (1, 3), strict=True):
+        shares.took(share, pace * share.work)
+    quick, slow = shares.deal(clusters, ["a", "b"])
+    assert quick.work == pytest.approx(3 * slow.work, rel=0.25)
 
 
 def test_a_day_on_the_wire_holds_no_private_parameter():

@@ -15,7 +15,7 @@ from nats.aio.msg import Msg
 from commonwatt.bus import fragments, metrics
 from commonwatt.bus.endpoint import Endpoint
 from commonwatt.bus.messages.base import Message
-from commonwatt.bus.subjects import FACT, LOG
+from commonwatt.bus.subjects import FACT, LOG, token
 from commonwatt.bus.tasks import Tasks
 from commonwatt.core.model.errors import BusError
 from commonwatt.core.model.roster import Roster
@@ -87,9 +87,17 @@ class Bus(Tasks):
         await self._listen(kind.pattern(**fixed).replace(LOG, FACT, 1), queue, deliver)
 
     async def serve(
-        self, kind: type[M], handler: Callable[[M], Awaitable[Message]], *, at_once: bool = False
+        self,
+        kind: type[M],
+        handler: Callable[[M], Awaitable[Message]],
+        *,
+        at_once: bool = False,
+        worker: str = "",
     ) -> None:
-        """Join the workers that answer requests of this kind, one at a time or all `at_once`."""
+        """Join the workers that answer requests of this kind, one at a time or all `at_once`.
+
+        A caller that knows the name `worker` can also ask for this very one.
+        """
 
         async def answer(request: M, reply: str) -> None:
             try:
@@ -114,17 +122,21 @@ class Bus(Tasks):
 
         # A queue group would scatter the parts of a large request over its workers, so the
         # caller first asks the group for one worker's own subject.
-        own = f"cw.worker.{secrets.token_hex(8)}"
+        own = _own_subject(worker or secrets.token_hex(8), kind)
+        await self._listen(own, "", deliver)
         await self._listen(kind.pattern(), "workers", deliver)
         await self._listen(f"{kind.pattern()}.large", "workers", offer_own_subject)
-        await self._listen(own, "", deliver)
 
-    async def request(self, message: Message, reply: type[M], timeout: float) -> M:
+    async def request(
+        self, message: Message, reply: type[M], timeout: float, *, worker: str = ""
+    ) -> M:
         """Ask one worker. Raises BusError if there is none, it fails, or it is too slow."""
         subject, payload = message.subject(), message.model_dump_json().encode()
         try:
             async with asyncio.timeout(timeout):
-                if len(payload) > fragments.PART_BYTES:
+                if worker:
+                    subject = _own_subject(worker, type(message))
+                elif len(payload) > fragments.PART_BYTES:
                     subject = (await self._ask(f"{subject}.large", b"")).decode()
                 return reply.model_validate_json(await self._ask(subject, payload))
         except (*TRANSIENT, ValueError) as error:
@@ -200,6 +212,10 @@ class Bus(Tasks):
         except ValueError as error:
             self.set_aside("oversized", subject, str(error))
             return None
+
+
+def _own_subject(worker: str, kind: type[Message]) -> str:
+    return f"cw.worker.{token(worker)}-{kind.__name__}"
 
 
 @asynccontextmanager

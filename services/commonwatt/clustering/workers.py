@@ -13,7 +13,8 @@ import numpy as np
 from commonwatt.bus.connection import Bus, connect
 from commonwatt.bus.endpoint import Endpoint
 from commonwatt.bus.messages.planning import CostsWanted, DayData, SplitWanted, Worked
-from commonwatt.clustering.batches import LEAST_PATIENCE_SECONDS, Batch, BatchQueue
+from commonwatt.clustering.batches import ANYONE, LEAST_PATIENCE_SECONDS, Batch, BatchQueue
+from commonwatt.clustering.shares import Share, Shares
 from commonwatt.core.model.arrays import Ints
 from commonwatt.core.model.errors import BusError
 from commonwatt.core.model.plan import Day
@@ -92,6 +93,7 @@ def _alike(one: Day, other: Day) -> bool:
 class _Costs:
     def __init__(self, workers: RemoteWorkers, dispatcher: Dispatcher) -> None:
         self._workers, self._dispatcher = workers, dispatcher
+        self._shares = Shares(dispatcher.pool.active)
         self._digest = ""
 
     @cached_property
@@ -99,35 +101,23 @@ class _Costs:
         return DayData.of(self._dispatcher.day)
 
     def __call__(self, clusters: Sequence[Cluster]) -> list[float]:
-        groups = self._grouped(clusters)
-        answers = self._workers.wait_for(self._workers.queue.run([*map(self._batch, groups)]))
+        queue = self._workers.queue
+        shares = self._shares.deal(clusters, queue.workers or [ANYONE])
+        answers = self._workers.wait_for(queue.run([*map(self._batch, shares)]))
         known: dict[Cluster, float] = {}
-        for group, answer in zip(groups, answers, strict=True):
-            if answer is not None and len(answer.costs) == len(group):
-                known.update(zip(group, answer.costs, strict=True))
+        for share, answer in zip(shares, answers, strict=True):
+            if answer is not None and len(answer.costs) == len(share.clusters):
+                known.update(zip(share.clusters, answer.costs, strict=True))
                 self._digest = answer.digest
+                if answer.worker == share.worker and answer.seconds:
+                    self._shares.took(share, answer.seconds)
         return [known[c] if c in known else self._dispatcher.cost(c) for c in clusters]
 
-    def _batch(self, group: list[Cluster]) -> Batch:
-        clusters = [list(cluster) for cluster in group]
+    def _batch(self, share: Share) -> Batch:
+        clusters = [list(cluster) for cluster in share.clusters]
         in_full = CostsWanted(day=self._day, clusters=clusters)
         brief = CostsWanted(digest=self._digest, clusters=clusters)
-        return Batch(brief if self._digest else in_full, in_full)
-
-    def _grouped(self, clusters: Sequence[Cluster]) -> list[list[Cluster]]:
-        """Those that need an LP, with like ones together, in batches that shrink towards the end.
-
-        So one solve warms the next, and the workers finish together.
-        """
-        active = set(np.flatnonzero(self._dispatcher.pool.active).tolist())
-        keys = {cluster: sorted(active.intersection(cluster)) for cluster in clusters}
-        left = sorted((c for c in keys if keys[c]), key=lambda c: (-len(keys[c]), keys[c]))
-        workers, groups = max(len(self._workers.queue.workers), 1), []
-        while left:
-            size = max(len(left) // (2 * workers - 1), 2)
-            groups.append(left[:size])
-            left = left[size:]
-        return groups
+        return Batch(brief if self._digest else in_full, in_full, worker=share.worker)
 
 
 @contextmanager

@@ -157,12 +157,15 @@ class Worked(Message):
     """A planner worker's answer."""
 
     worker: str
+    """It also takes requests at `cw.worker.{worker}-CostsWanted` and `-SplitWanted`."""
     status: Literal["done", "busy", "unknown"]
-    """A busy worker declines, so that the queue group can offer the batch to an idle one."""
+    """A worker whose queue is full declines, so that the group can offer the batch to another."""
     digest: str = ""
     costs: list[float] = Field(default_factory=list)
     labels: list[Count] = Field(default_factory=list)
     """Each member's cluster."""
+    seconds: Amount = 0
+    """How long the costs took."""
 
 
 def _by_slot(rows: list[list[float]]) -> Floats:

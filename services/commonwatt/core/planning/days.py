@@ -135,11 +135,12 @@ def plan_case(
     options = {"search": search, "seed": seed, "grid": grid, "workers": workers}
     if workers and sharing == "clusters":
         look_ahead([case.rows(rows) for rows in case.days.values()], search, seed, workers)
+    if alone is None and sharing != "none":
+        alone = bills_alone(case, progress)  # first, while any workers search ahead
     plans = list(_each_day(case, sharing, progress, **options))
     schedule, bills = Schedule.join([plan.schedule for plan in plans]), total_bills(case, plans)
-    if alone is None:
-        alone = bills.total if sharing == "none" else bills_alone(case, progress)
-    bills, figures = replace(bills, alone=alone), total_figures(case, plans)
+    bills = replace(bills, alone=bills.total if alone is None else alone)
+    figures = total_figures(case, plans)
     pricing = case.settings.market.pricing
     if sharing != "none" and case.ev_sessions:
         figures["ev_break_even"] = ev_break_even(case, schedule, bills)
