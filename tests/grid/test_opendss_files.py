@@ -36,13 +36,19 @@ def at_minute(folder, minute, path):
 @pytest.mark.parametrize("minute", [1, 566, 1440])
 def test_flow_matches_the_published_solutions(shared, tmp_path, minute):
     folder = shared / "grids" / "ieee-european-lv"
-    found = ours(at_minute(folder, minute, tmp_path / "minute.dss"), "constant")
-    assert np.abs(found - list(published(folder, minute).values())).max() < AGREED_PU
+    path, expected = at_minute(folder, minute, tmp_path / "minute.dss"), published(folder, minute)
+    for loads in ("file", "constant"):
+        assert np.abs(ours(path, loads) - list(expected.values())).max() < AGREED_PU
 
 
-def test_the_unchanged_ieee_feeder_agrees_with_opendss_and_its_load_models(shared):
+def test_the_unchanged_ieee_feeder_agrees_with_opendss_and_its_load_models(shared, tmp_path):
     path = shared / "grids" / "ieee-european-lv" / "Master.dss"
-    assert np.abs(ours(path) - opendss_voltages(opendss(path))).max() < 1e-6
+    expected = opendss_voltages(opendss(path))
+    assert np.abs(ours(path, "opendss") - expected).max() < 1e-6
+    assert "--opendss-loads" in " ".join(read_network(path).notes)
+    stated = tmp_path / "stated.dss"
+    stated.write_text(f'redirect "{path}"\nbatchedit load..* vmaxpu=1.05')
+    assert np.abs(ours(stated) - expected).max() < 1e-6
 
 
 def test_the_demo_feeder_is_current_and_close_to_the_published_peak(shared):

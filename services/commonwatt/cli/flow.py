@@ -22,6 +22,10 @@ def flow(
             "--constant-power", help="Loads draw their stated power at any voltage, as members do."
         ),
     ] = False,
+    opendss_loads: Annotated[
+        bool,
+        typer.Option("--opendss-loads", help="Loads behave exactly as they do in OpenDSS."),
+    ] = False,
 ) -> None:
     """Solve one three-phase power flow with the file's own loads."""
     from commonwatt.core.grid.snapshot import bus_voltages
@@ -30,7 +34,11 @@ def flow(
 
     if out.is_dir() or out.resolve() == grid.resolve():
         raise InputError(f"--out {out}: that is a folder or the grid itself. Name a CSV file.")
-    network = read_network(grid, Reading("constant" if constant_power else "file"))
+    if constant_power and opendss_loads:
+        raise InputError("--constant-power does not go with --opendss-loads. Leave one out.")
+    network = read_network(
+        grid, Reading("constant" if constant_power else "opendss" if opendss_loads else "file")
+    )
     voltages = bus_voltages(network)
     rows = [
         [bus, *("" if math.isnan(v_pu) else round(float(v_pu), 7) for v_pu in phases)]

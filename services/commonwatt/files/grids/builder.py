@@ -166,7 +166,7 @@ class Builder:
     ) -> None:
         """`kva` is drawn on each phase, or between each phase and the next."""
         if self.reading.loads != "none":
-            exponent *= self.reading.loads == "file"
+            exponent *= self.reading.loads != "constant"
             for phase, power in zip(PHASES, kva, strict=True):
                 back = (bus, phase % 3 + 1 if delta else EARTH)
                 self.loads += [Load((bus, phase), back, power, exponent)] if power else []

@@ -29,7 +29,7 @@ def read_opendss(path: Path, reading: Reading) -> Network:
     try:
         with TemporaryDirectory() as scratch:
             engine.Basic.DataPath(scratch)
-            _settle(engine, path, reading)
+            _settle(engine, path, reading, notes)
         return _Circuit(engine, path, notes).network()
     except opendssdirect.DSSException as error:
         reason = " ".join(str(error.args[-1]).split())
@@ -38,7 +38,7 @@ def read_opendss(path: Path, reading: Reading) -> Network:
         engine.Basic.ClearAll()
 
 
-def _settle(engine: Any, path: Path, reading: Reading) -> None:
+def _settle(engine: Any, path: Path, reading: Reading, notes: list[str]) -> None:
     """Let OpenDSS move taps and switches, and apply its load models, for the loads asked for."""
     command = engine.Text.Command
     if reading.source_pu is not None:
@@ -51,6 +51,12 @@ def _settle(engine: Any, path: Path, reading: Reading) -> None:
     if not all(bus.base_v for bus in _buses(engine)):
         command(f"set voltagebases={_voltage_levels(engine)}")
         command("calcvoltagebases")
+    if reading.loads == "file" and (freed := _free_underrated_loads(engine)):
+        notes.append(
+            f"{path.name}: these loads are rated over 5% below the supply voltage, where OpenDSS "
+            f"would turn them into impedances: {listed(freed)}. Here they keep their load model. "
+            "--opendss-loads gives OpenDSS's own answer."
+        )
     command("set tolerance=1e-9 maxiterations=300 maxcontroliter=200")
     engine.Solution.SolveSnap()
     if not engine.Solution.Converged():
@@ -61,6 +67,22 @@ def _settle(engine: Any, path: Path, reading: Reading) -> None:
             f"{path}: the power flow has no solution with the file's own loads and generators. "
             "Check their sizes and the lines' units."
         )
+
+
+def _free_underrated_loads(engine: Any) -> list[str]:
+    """Lift OpenDSS's default `vmaxpu` where the supply is past it even with no load, and name
+    those loads. Their model would hardly ever apply. The IEEE European LV feeder is such a file,
+    and its published solutions are those with the model in force."""
+    engine.Vsources.First()
+    supply_pu, freed = engine.Vsources.PU(), []
+    for load in engine.Loads:
+        stated = "vmaxpu" in " ".join(json.loads(engine.Element.ToJSON())).lower()
+        rated_kv = load.kV() / (1 if load.Phases() == 1 else 3**0.5)
+        engine.Circuit.SetActiveBus(engine.CktElement.BusNames()[0])
+        if not stated and engine.Bus.kVBase() * supply_pu > rated_kv * (load.Vmaxpu() + 0.005):
+            load.Vmaxpu(10)
+            freed.append(load.Name())
+    return freed
 
 
 def _buses(engine: Any) -> Iterator[Bus]:

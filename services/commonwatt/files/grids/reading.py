@@ -6,8 +6,9 @@ from typing import Literal, NamedTuple
 
 
 class Reading(NamedTuple):
-    loads: Literal["file", "constant", "none"] = "file"
-    """The file's loads as it models them, as constant powers, or left out for members."""
+    loads: Literal["file", "opendss", "constant", "none"] = "file"
+    """The file's loads as it models them, the same with all of OpenDSS's defaults, as constant
+    powers, or left out for members."""
     source_pu: float | None = None
 
 
