@@ -140,7 +140,6 @@ FAULTS = [
     ("prices.csv", "sell", "sel", "Did you mean 'sell'"),
     ("prices.csv", "buy,sell", "buy:Acme,sell:Acme", "no columns buy and sell"),
     ("ev_sessions.csv", r"^(.*Z.*\n)", r"\1\1", "overlaps"),
-    ("ev_sessions.csv", r"[\d.]+(,[\d.]+,(yes|no))$", r"0.1\1", "can reach only"),
     ("ev_sessions.csv", "(yes|no)$", "maybe", "yes or no"),
     ("case.toml", "loss_factor", "los_factor", "Did you mean 'loss_factor'"),
     ("case.toml", r"\[market\]", "[markte]", "Did you mean 'market'"),

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -39,6 +41,22 @@ def test_a_trade_counts_only_as_far_as_both_meters_bear_it_out():
 def test_gaps_are_matched_at_the_slots_price_but_never_across_clusters():
     found = books([-3, 2, 5], [(0, 1, 1, 0.15)], pooled=True, market=[0, 0, 1])
     assert found.peer.tolist() == [-300_000, 300_000, 0]
+
+
+@pytest.mark.parametrize(
+    ("buy", "sell", "draw", "peer"),
+    [
+        ([0.3, 0.3, 0.12], [0.1] * 3, [-3, 1, 2], [-440_000, 200_000, 240_000]),
+        ([0.3] * 3, [0.1, 0.1, 0.25], [-1, 3, -2], [-200_000, 700_000, -500_000]),
+        ([0.3, 0.3, 0.05], [0.1, 0.1, 0.0], [-3, 1, 2], [-200_000, 200_000, 0]),
+    ],
+    ids=["a cheaper tariff", "a better feed-in", "no price suits both"],
+)
+def test_a_member_whose_retailer_beats_the_slots_price_is_matched_at_its_own(buy, sell, draw, peer):
+    own = replace(prices(3), buy=np.array(buy), sell=np.array(sell))
+    agreed = Trades(np.array([0]), np.array([1]), np.array([KWH]), np.array([0.2]))
+    found = settle(np.array(draw) * KWH, agreed, np.zeros(3, int), np.ones(3, bool), own)
+    assert found.peer.tolist() == peer
 
 
 def test_flexibility_is_paid_for_what_the_meter_shows_up_to_the_award():

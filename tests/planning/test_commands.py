@@ -4,9 +4,10 @@ import json
 import pytest
 
 from commonwatt.core.model.homes import simulate_case
+from commonwatt.core.model.members import EvSession
 from commonwatt.core.planning.days import plan_case
 from commonwatt.files.cases import read_case, write_case
-from tests.planning.cases import with_clusters
+from tests.planning.cases import HOUR, MIDNIGHT, small_case, with_clusters
 from tests.support import audit, commonwatt
 
 ANSWERS = {
@@ -53,6 +54,16 @@ def test_compare_shows_the_modes_that_apply_and_its_clusters_pass_the_audit(shar
     assert (found["faults"], found["fewest_clusters"], found["most_clusters"]) == ([], 5, 5)
     assert found["smallest_cluster"] >= 4
     assert_no_one_loses(tmp_path / "clusters")
+
+
+@pytest.mark.parametrize("command", [["plan"], ["run", "--sharing", "clusters"]])
+def test_an_ev_that_cannot_reach_its_target_charges_all_it_can_and_is_named(tmp_path, command):
+    stay = EvSession("van", MIDNIGHT + HOUR, MIDNIGHT + 3 * HOUR, 60, 10, 50, 7, 0.9, False)
+    write_case(small_case(["van", "home"], [[0, 1]] * 4, sessions=[stay]), tmp_path / "case")
+    done = commonwatt(*command, tmp_path / "case", "--out", tmp_path / "out")
+    assert "row 2" in done.stderr and "only 22.60 of 50" in done.stderr
+    assert any("van cannot reach 50" in line for line in summary(tmp_path / "out")["warnings"])
+    assert summary(tmp_path / "out")["ev_charge_kwh"] == pytest.approx(14)
 
 
 @pytest.mark.slow

@@ -15,7 +15,8 @@ def set_points(
 ) -> Iterator[SetPoint]:
     """One for each member whose devices would not do the right thing by themselves."""
     battery, ev = position.battery, position.ev
-    pooled = (market >= 0) & position.prices.curtails
+    # A member that is paid to import buys from no peer, so a pool must not export for its sake.
+    pooled = (market >= 0) & position.prices.curtails & (position.prices.buy >= 0)
     columns = {
         "battery_kwh": np.where(
             orders.battery_kwh != battery.usual_kwh, orders.battery_kwh, np.nan

@@ -1,5 +1,6 @@
 """One slot's bills from its trades, awards and meters. Energy and money are whole millionths."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from commonwatt.core.model.arrays import Bools, Floats, Ints
 
 LEAST_GAP = 100
 """Smaller gaps to the meter, a tenth of a watt-hour, go to the retailer."""
+PRICE_GRAIN = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +56,10 @@ def settle(draw: Ints, trades: Trades, market: Ints, pooled: Bools, prices: Pric
     surplus, deficit = (-draw).clip(0), draw.clip(0)
     negotiated = _delivered(trades, surplus, deficit, prices.loss_factor)
     sold, bought = _totals(negotiated, len(draw), prices.loss_factor)
-    balancing = _balance(surplus - sold, deficit - bought, negotiated, market, pooled, prices)
-    both = Trades.join([negotiated, balancing])
-    sold, bought = _totals(both, len(draw), prices.loss_factor)
+    both, pools = negotiated, np.where(pooled, market, -1)
+    for price in _balancing_prices(negotiated, market, prices):
+        both = Trades.join([both, _balance(surplus - sold, deficit - bought, pools, price, prices)])
+        sold, bought = _totals(both, len(draw), prices.loss_factor)
     paid = _whole(both.energy * both.price)
     grid_buy, grid_sell = deficit - bought, surplus - sold
     return Books(
@@ -67,7 +70,7 @@ def settle(draw: Ints, trades: Trades, market: Ints, pooled: Bools, prices: Pric
         retail=_whole(grid_buy * prices.buy - grid_sell * prices.sell),
         peer=_sum(both.buyer, paid, len(draw)) - _sum(both.seller, paid, len(draw)),
         negotiated=negotiated,
-        balancing=balancing,
+        balancing=both.take(np.arange(len(negotiated.energy), len(both.energy))),
     )
 
 
@@ -91,19 +94,26 @@ def _delivered(trades: Trades, surplus: Ints, deficit: Ints, loss_factor: float)
     return Trades(trades.seller, trades.buyer, energy, trades.price).take(energy > 0)
 
 
-def _balance(
-    surplus: Ints, deficit: Ints, done: Trades, market: Ints, pooled: Bools, prices: Prices
-) -> Trades:
-    floor, ceiling, parts = prices.floor, prices.ceiling, []
+def _balancing_prices(done: Trades, market: Ints, prices: Prices) -> Iterator[Floats]:
+    """(N,) each cluster's mean price; then that price moved, step by step, to suit the members
+    whose retailers offer better."""
     count = int(market.max(initial=0)) + 1
     volume = np.bincount(market[done.seller].clip(0), done.energy, count)
     value = np.bincount(market[done.seller].clip(0), done.energy * done.price, count)
-    price = np.where(volume > 0, value / np.maximum(volume, 1), prices.middle).round(9)[
-        market.clip(0)
-    ]
-    sells = (surplus >= LEAST_GAP) & (floor <= price)
-    buys = (deficit >= LEAST_GAP) & (ceiling >= price - 1e-9)
-    waiting = np.flatnonzero(pooled & (market >= 0) & (sells | buys))
+    mean = np.where(volume > 0, value / np.maximum(volume, 1), prices.middle).round(9)
+    price = mean[market.clip(0)]
+    yield price
+    for ceiling in np.unique(prices.ceiling[prices.ceiling < price - PRICE_GRAIN])[::-1]:
+        yield np.minimum(price, ceiling)
+    for floor in np.unique(prices.floor[prices.floor > price]):
+        yield np.maximum(price, floor)
+
+
+def _balance(surplus: Ints, deficit: Ints, market: Ints, price: Floats, prices: Prices) -> Trades:
+    """Match those in each market that do no worse at `price` than with their retailers."""
+    sells = (surplus >= LEAST_GAP) & (prices.floor <= price)
+    buys = (deficit >= LEAST_GAP) & (prices.ceiling >= price - PRICE_GRAIN)
+    waiting, parts = np.flatnonzero((market >= 0) & (sells | buys)), []
     for group in groups(market[waiting]):
         members = waiting[group]
         sellers, buyers = members[sells[members]], members[buys[members]]

@@ -38,6 +38,7 @@ _SESSION = schema_of(
     EvSession, {"capacity_kwh": POSITIVE, "max_kw": POSITIVE, "efficiency": FACTOR}
 )
 _DEVICE = schema_of(Device, {})
+MOST_NOTED = 5
 _PHASES = {"a": "a", "b": "b", "c": "c", "abc": "abc", "l1": "a", "l2": "b", "l3": "c"}
 
 
@@ -118,7 +119,7 @@ def read_sessions(
     for record in read_records(folder, "ev_sessions", _SESSION, span):
         if roster.has(record, "member") and record.sound:
             session = EvSession(**record.values)
-            for column, problem in _session_faults(session, span, slot_seconds):
+            for column, problem in _session_faults(session):
                 record.fault(column, problem)
             if session.arrive < session.depart:
                 found.append((session, record))
@@ -132,27 +133,33 @@ def read_sessions(
             )
     if span and found and not any(s.depart > span[0] and s.arrive < span[1] for s, _ in found):
         folder.notes.append("No EV session falls within the case's period.")
+    short = list(_short_sessions(found, span[0] if span else 0, slot_seconds))
+    folder.notes.extend(short[:MOST_NOTED])
+    if len(short) > MOST_NOTED:
+        folder.notes.append(f"{len(short) - MOST_NOTED} more EV sessions cannot reach depart_kwh.")
     return tuple(session for session, _ in found)
 
 
-def _session_faults(
-    session: EvSession, span: tuple[int, int] | None, slot_seconds: int
-) -> Iterator[tuple[str, str]]:
+def _session_faults(session: EvSession) -> Iterator[tuple[str, str]]:
     for column in ("arrive_kwh", "depart_kwh"):
         if (kwh := getattr(session, column)) > session.capacity_kwh:
             yield column, f"{kwh:g} is above capacity_kwh, {session.capacity_kwh:g}. Lower it."
     if session.depart <= session.arrive:
         yield "depart", "the EV must depart after it arrives. Correct the times."
-        return
-    origin = span[0] if span else 0
-    slots = (origin - session.arrive) // slot_seconds - (origin - session.depart) // slot_seconds
-    most = session.arrive_kwh + slots * slot_seconds / 3600 * session.max_kw * session.efficiency
-    if most + 1e-6 < session.depart_kwh <= session.capacity_kwh:
-        yield (
-            "depart_kwh",
-            f"the EV can reach only {most:.2f} kWh in the {slots} slots of its stay. "
-            "Lower depart_kwh, or raise max_kw.",
-        )
+
+
+def _short_sessions(
+    found: list[tuple[EvSession, Record]], origin: int, slot_seconds: int
+) -> Iterator[str]:
+    for session, record in found:
+        first, end = (-((origin - at) // slot_seconds) for at in (session.arrive, session.depart))
+        hours = (end - first) * slot_seconds / 3600
+        most = session.arrive_kwh + hours * session.max_kw * session.efficiency
+        if most + 1e-3 < session.depart_kwh:
+            yield (
+                f"EV sessions, row {record.line}: the EV of {shown(session.member)} can reach only "
+                f"{most:.2f} of {session.depart_kwh:g} kWh. It will charge as far as it can."
+            )
 
 
 def read_devices(folder: CaseFolder, roster: Roster) -> tuple[Device, ...]:
