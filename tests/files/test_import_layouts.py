@@ -130,6 +130,15 @@ BOTH_WAYS = {
         "timestamp|import_wh|export_wh",
         lambda s: f"{s.utc.timestamp():.0f}|{s.drawn * 1000:.0f}|{s.fed * 1000:.0f}",
     ),
+    "a sensor for each direction": lambda slots: [
+        "entity_id,state,last_changed",
+        *(f"sensor.grid_import_kwh,{s.drawn},{s.utc:%FT%TZ}" for s in slots),
+        *(f"sensor.grid_export_kwh,{s.fed},{s.utc:%FT%TZ}" for s in slots),
+    ],
+    "energy and power by their signs": rows(
+        "Čas,Energija A+ (kWh),Energija A- (kWh),P+ (kW),P- (kW)",
+        lambda s: f"{s.start:%F %R},{s.drawn},{s.fed},{4 * s.drawn},{4 * s.fed}",
+    ),
     "UTC in the header": rows(
         "timestamp (UTC),A+ kWh,A- kWh,R+ kvarh",
         lambda s: f"{s.utc:%Y%m%d%H%M},{s.drawn},{s.fed},0.1",
@@ -159,6 +168,9 @@ IMPORT_ONLY = {
     ),
     "end stamps in UTC": rows(
         "Timestamp,Usage K Wh", lambda s: f"{s.end.astimezone(UTC):%FT%TZ},{s.drawn}"
+    ),
+    "end stamps in UTC, as the header says": rows(
+        "timestamp (UTC),kWh", lambda s: f"{s.end.astimezone(UTC):%F %R},{s.drawn}"
     ),
     "energy beside its peak": rows(
         "Date,Energy (kWh),Peak demand (kW)", lambda s: f"{s.start:%F %R},{s.drawn},9.5"
@@ -229,6 +241,17 @@ def test_newest_first_is_right_at_both_clock_changes(imported, season, edge, min
     slots = series(SEASONS[season], minutes)
     lines = rows("Timestamp,kWh", lambda s: f"{getattr(s, edge):%Y-%m-%d %H:%M},{s.drawn}")
     assert_same(imported(lines(slots[::-1])), slots)
+
+
+@pytest.mark.parametrize("season", ["spring", "autumn"])
+def test_hours_that_are_counted_but_written_as_times(imported, season):
+    slots = series(SEASONS[season], 60)
+    lines = [
+        f"{s.start:%Y/%m/%d};{number:02}:00;{comma(s.drawn)}"
+        for day in by_day(slots)
+        for number, s in enumerate(day, 1)
+    ]
+    assert_same(imported(["fecha;hora;consumo_kWh", *lines]), slots)
 
 
 def test_quarter_hours_as_headings(imported):

@@ -192,7 +192,7 @@ def _energy_columns(
     telling = [at for at in found if words.VALUE(header[at])]
     headed = [at for at in found if header[at]]
     found = {at: found[at] for at in directed or united or telling or headed or found}
-    names = {at: _name_in(header[at]) for at in found}
+    names = {at: name_in(header[at]) for at in found}
     flows = Counter(
         direction for direction, _ in {(found[at].direction, names[at]) for at in found}
     )
@@ -205,7 +205,7 @@ def _plain_names(table: Table, numeric: list[int]) -> dict[int, Meaning]:
     """A column per member, if most headers are names: then `Solar Cottage` is a name too."""
     texts = {at: table.header[at] for at in numeric if table.header[at]}
     meanings = {at: meaning_of(text) for at, text in texts.items()}
-    rests = {at: _name_in(texts[at]) for at in texts}
+    rests = {at: name_in(texts[at]) for at in texts}
     measured = {at for at in texts if _is_something_else(texts[at]) and not _is_a_place(texts[at])}
     named = [at for at in texts if rests[at] and at not in measured]
     plain = [at for at in named if not meanings[at].direction]
@@ -219,7 +219,7 @@ def _plain_names(table: Table, numeric: list[int]) -> dict[int, Meaning]:
     ):
         return {}
     return {
-        at: Meaning(unit=meanings[at].unit, member=_name_in(texts[at], only_units=True))
+        at: Meaning(unit=meanings[at].unit, member=name_in(texts[at], only_units=True))
         for at in named
     }
 
@@ -230,7 +230,7 @@ def _is_a_place(text: str) -> bool:
     return not re.search(r"[(\[%]|(?i:var)", text) and any(map(str.isdigit, rest))
 
 
-def _name_in(text: str, only_units: bool = False) -> str:
+def name_in(text: str, only_units: bool = False) -> str:
     """What is left of a header without the words that say what is measured."""
 
     def kept(token: re.Match[str]) -> str:
@@ -240,7 +240,7 @@ def _name_in(text: str, only_units: bool = False) -> str:
         is_unit = len(word) <= 3 and energy_unit(word) and (len(word) > 1 or f"({word})" in text)
         return "" if is_unit or (said and not only_units) else word
 
-    rest = re.sub(r"\d\.\d+\.\d|[^\W_]+", kept, text)
+    rest = re.sub(r"\d\.\d+\.\d|\b[AP][+-](?!\w)|(?<![\w ])[+-][AP]\b|[^\W_]+", kept, text)
     return re.sub(r"\(\W*\)|\[\W*\]", "", rest).strip(" _-:,/")
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from commonwatt.core.model.errors import InputError
-from commonwatt.files.imports.columns import Meaning, is_other_quantity, meaning_of
+from commonwatt.files.imports.columns import Meaning, is_other_quantity, meaning_of, name_in
 from commonwatt.files.imports.export import Export
 from commonwatt.files.imports.job import Choices, Findings
 from commonwatt.files.imports.timeline import combine
@@ -27,6 +27,9 @@ class Group:
 def find_groups(export: Export, choices: Choices, findings: Findings) -> list[Group]:
     """Without the rows of other quantities, or of a lesser reading of the same flow."""
     groups = _all_groups(export, choices.prices)
+    meanings = [*export.roles.values.values(), *(group.meaning for group in groups)]
+    if not choices.direction and not any(meaning.direction for meaning in meanings):
+        groups = _directed_by_name(groups)
     electric = [group for group in groups if choices.prices or not is_other_quantity(group.label)]
     if not electric:
         raise InputError(f"{export.table.name}: no row holds electric energy. Check the download.")
@@ -59,6 +62,25 @@ def _all_groups(export: Export, prices: bool) -> list[Group]:
         Group(members[row] if members else "", text, meanings[text], rows)
         for row, text, rows in zip(example, texts, parts, strict=False)
         if rows.size
+    ]
+
+
+def _directed_by_name(groups: list[Group]) -> list[Group]:
+    """Where each name is a flow, such as `sensor.grid_export`, it is no member's."""
+    told = [meaning_of(group.member) for group in groups]
+    flows = [meaning for meaning in told if meaning.direction]
+    both_ways = len({meaning.direction for meaning in flows}) == 2
+    if len(flows) < len(told) or not (both_ways or all(flow.strength == 2 for flow in flows)):
+        return groups
+    one_meter = len(set(flows)) == len(flows)
+    return [
+        Group(
+            "" if one_meter else name_in(group.member),
+            f"{group.member} {group.label}".strip(),
+            group.meaning.refined(meaning),
+            group.rows,
+        )
+        for group, meaning in zip(groups, told, strict=True)
     ]
 
 

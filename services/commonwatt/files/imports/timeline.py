@@ -93,6 +93,8 @@ def read_timeline(
     used = [text[at] for at in dict.fromkeys(column.column for column in first + last)]
     codes, example = combine(used, len(used[0].codes))
     reader = _Reader(table, text, example, choices, _header_zone(table, first, findings))
+    if not last and first[-1].kind == "clock" and reader.counts_hours(*first):
+        first = [first[0], replace(first[1], kind="number")]
     stamps = reader.stamps(first)
     findings.say(
         f"time from {' and '.join(table.label(c.column) for c in first)}, {_ORDERS[stamps.order]}"
@@ -141,6 +143,11 @@ def _header_zone(table: Table, columns: list[TimeColumn], findings: Findings) ->
     return _HEADER_ZONES.get(found[3], "UTC")
 
 
+def _number(cell: str) -> int:
+    found = re.fullmatch("([0-9]{1,3})(:00){0,2}", cell)
+    return int(found[1]) if found else -1
+
+
 @dataclass(frozen=True)
 class _Reader:
     table: Table
@@ -172,6 +179,20 @@ class _Reader:
         found = np.array([parse_clock(cell) or (-1, LOCAL) for cell in cells])[which]
         return found[:, 0], found[:, 1], found[:, 0] >= 0
 
+    def counts_hours(self, date: TimeColumn, clock: TimeColumn) -> bool:
+        """Whether `01:00` is the day's first hour, so that its last is `23:00` or `25:00` when
+        the clocks change."""
+        cells, which = self._cells(clock)
+        hours = np.array([_number(cell) if cell.endswith(":00") else -1 for cell in cells])[which]
+        if (hours > 0).mean() < 0.99 or (hours == 0).any():
+            return False
+        days = self._cells(date)[1]
+        last = np.zeros(days.max() + 1, np.int64)
+        np.maximum.at(last, days, hours)
+        short = (last == 23) & (np.bincount(days) == 23)
+        short[days[[self.example.argmin(), self.example.argmax()]]] = False  # it may be cut off
+        return bool(short.any() or (last == 25).any())
+
     def stamps(self, columns: list[TimeColumn], order: str | None = None) -> Stamps:
         cells, which = self._cells(columns[0])
         place = f"{self.table.name}, column {self.table.label(columns[0].column)}"
@@ -181,10 +202,7 @@ class _Reader:
             return days
         if columns[1].kind == "number":
             cells, which = self._cells(columns[1])
-            numbers = np.array([int(c) if re.fullmatch("[0-9]{1,3}", c) else -1 for c in cells])[
-                which
-            ]
-            return self._numbered(days, numbers)
+            return self._numbered(days, np.array([*map(_number, cells)])[which])
         seconds, offset, valid = self._clocks(columns[1])
         return replace(days, wall=days.wall + seconds, offset=offset, valid=days.valid & valid)
 
@@ -225,12 +243,12 @@ def stamps_end(timeline: Timeline, choices: Choices, findings: Findings) -> bool
     if edge is None and timeline.edge in ("start", "end"):
         edge, why = timeline.edge, "as the file says"
     if edge is None:
-        edge, why = _edge_by_shape(timeline)
+        edge, why = _edge_by_shape(timeline, choices.timezone or timeline.timezone)
     findings.say(f"stamps mark the {edge} of the interval, {why}")
     return edge == "end"
 
 
-def _edge_by_shape(timeline: Timeline) -> tuple[str, str]:
+def _edge_by_shape(timeline: Timeline, home_zone: str) -> tuple[str, str]:
     """Exports cover whole days, so the first day shows which way the stamps go."""
     valid = timeline.stamps.valid
     wall = np.unique(timeline.stamps.wall[valid])
@@ -239,7 +257,7 @@ def _edge_by_shape(timeline: Timeline) -> tuple[str, str]:
     step = int(np.median(np.diff(wall[:100]))) if len(wall) > 1 else DAY
     first_day = moments[moments < first + DAY - HOUR]
     is_whole = len(first_day) * step >= DAY - HOUR and (np.diff(first_day) == step).all()
-    local = datetime.fromtimestamp(int(first), ZoneInfo(timeline.timezone))
+    local = datetime.fromtimestamp(int(first), ZoneInfo(home_zone))
     for seconds in (wall[0] % DAY, local.hour * HOUR + local.minute * 60):
         if seconds == 0:
             return "start", "since the first is at midnight"

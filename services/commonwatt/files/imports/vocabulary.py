@@ -65,15 +65,16 @@ NOT_A_NAME = Words("type* *typ status reading* value read kwh wh")
 
 _GRID_IMPORT = Words(
     "import* offtake delivered from_grid purchase* bought buy *bezug* bezogen afname levering* "
-    "geleverd soutir* prelev* preliev* pobor* pobran* odber* vetelez* uttag* ae inkoop compra",
-    r"(?:1-\d:)?1\.(?:8|9|29)\.\d|a ?\+|\+a",
+    "geleverd soutir* prelev* preliev* pobor* pobran* odber* vetelez* uttag* ae inkoop compra "
+    "prejet* preuzet*",
+    r"(?:1-\d:)?1\.(?:8|9|29)\.\d|[ap] ?\+|\+[ap]",
 )
 _GRID_EXPORT = Words(
     "export* inject* injec* inyec* received returned to_grid feed_in fed_in sold sell *einspeis* "
     "eingespeist ruckliefer* rueckliefer* uberschuss* teruglever* teruggelever* immess* "
     "immission* vertid* excedent* surplus oddan* dodavk* visszatapl* inmatning* innmating myynti "
     "as_kwh outgoing venta",
-    r"(?:1-\d:)?2\.(?:8|9|29)\.\d|a-(?!\w)|(?<![\w ])-a",
+    r"(?:1-\d:)?2\.(?:8|9|29)\.\d|[ap]-(?!\w)|(?<![\w ])-[ap]",
 )
 _USE = Words(
     "consum* consom* conso usage used use demand load *verbrauch* *verbruik* *forbruk* *forbrug* "
@@ -95,7 +96,7 @@ PART = Words(
 VALUE = Words(
     "value* *wert waarde valeur valor* valore varde verdi vaerdi wartosc hodnota ertek volume "
     "volum *menge* maengde maara quantity amount energ* reading* power leistung vermogen "
-    "puissance potencia potenza electric* strom stroom"
+    "puissance potencia potenza moc electric* strom stroom"
 )
 FILLER = Words(
     "total* gesamt* totaal active activa ativa attiva wirk* in en de per of grid net netz meter "
