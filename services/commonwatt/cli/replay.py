@@ -12,11 +12,10 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from commonwatt import __version__
-from commonwatt.bus import log, streams
+from commonwatt.bus import streams
 from commonwatt.bus.broker import STORE_NAME, embedded_broker
 from commonwatt.bus.connection import connect
 from commonwatt.bus.endpoint import Endpoint
-from commonwatt.bus.messages.clock import SlotOpened
 from commonwatt.bus.messages.negotiation import Negotiated
 from commonwatt.bus.setup import Options, Setup
 from commonwatt.bus.subjects import INBOX_STREAM
@@ -54,7 +53,7 @@ def replay(
 async def _trade(setup: Setup, resumes: bool, metrics_port: int) -> list[tuple[int, bool, int]]:
     """Each negotiation's rounds, whether it converged, and its silent hosts."""
     case, outcomes = setup.case, []
-    first_of_day = {
+    days_done_at = {
         int(case.starts[rows][-1]): done for done, rows in enumerate(case.days.values(), 1)
     }
 
@@ -62,16 +61,15 @@ async def _trade(setup: Setup, resumes: bool, metrics_port: int) -> list[tuple[i
         outcomes.append((len(outcome.price), outcome.converged, len(outcome.silent_hosts)))
 
     async with connect(setup.endpoint, "ledger") as watcher:
-        await streams.ensure_log(watcher)
-        if not resumes and await log.last(watcher, SlotOpened):
-            raise InputError("--bus: that broker already holds a market. A replay needs its own.")
+        if not resumes:
+            await wiring.require_no_market(watcher)
         await watcher.subscribe(Negotiated, note)
         with planning.progress() as progress:
             progress(setup.options.sharing, 0, len(case.days))
 
             def settled(start: int) -> None:
-                if start in first_of_day:
-                    progress(setup.options.sharing, first_of_day[start], len(case.days))
+                if start in days_done_at:
+                    progress(setup.options.sharing, days_done_at[start], len(case.days))
 
             timing = Timing(slots=len(case.starts), resume=resumes, plan_seconds=3600)
             services = wiring.build(wiring.ORDER, setup, wiring.Wiring(timing, on_settled=settled))

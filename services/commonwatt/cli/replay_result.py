@@ -42,9 +42,7 @@ def replay_result(setup: Setup, view: View, outcomes: list[tuple[int, bool, int]
         hours = case.slot_hours
         return setup.grid.flow(draw_kwh / hours, kvarh / hours, taps).trace
 
-    moved_kvarh = (schedule.demand_kwh - case.demand_kwh) * np.tan(
-        np.arccos(case.column("power_factor"))
-    )
+    moved_kvarh = (schedule.demand_kwh - case.demand_kwh) * case.kvarh_per_kwh
     unflexed = (
         schedule.draw_kwh - _given(table, setup) / MICRO,
         schedule.reactive_kvarh - moved_kvarh,

@@ -11,6 +11,9 @@ from importlib import import_module
 from subprocess import Popen
 from typing import Any, TypeVar
 
+from commonwatt.bus import log, streams
+from commonwatt.bus.connection import Bus
+from commonwatt.bus.messages.clock import SlotOpened
 from commonwatt.bus.metrics import serve_metrics
 from commonwatt.bus.service import Service, running
 from commonwatt.bus.setup import Setup
@@ -84,6 +87,13 @@ def _build(name: str, setup: Setup, wiring: Wiring) -> list[Service]:
 
 def find(services: Sequence[Service], kind: type[T]) -> T:
     return next(service for service in services if isinstance(service, kind))
+
+
+async def require_no_market(bus: Bus) -> None:
+    """Make the log if there is none, and refuse one that has had a slot."""
+    await streams.ensure_log(bus)
+    if await log.last(bus, SlotOpened):
+        raise InputError("--bus: that broker already holds a market. Use an empty one.")
 
 
 @contextmanager

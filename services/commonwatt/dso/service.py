@@ -18,7 +18,7 @@ from commonwatt.bus.messages.flexibility import (
     SectionDraws,
     Verdict,
 )
-from commonwatt.bus.messages.schedules import Commitment
+from commonwatt.bus.messages.schedules import Commitment, Draws
 from commonwatt.bus.service import Service
 from commonwatt.bus.setup import Setup
 from commonwatt.core.grid.limits import KINDS
@@ -45,7 +45,7 @@ class Dso(Service):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._commitments: dict[str, Commitment] = {}
-        self._draws = np.zeros((len(SectionDraws.COLUMNS), len(setup.case.members)))
+        self._draws = {name: np.zeros(len(setup.case.members)) for name in Draws.COLUMNS}
         self._days: list[DayPlanned] = []
         self._led = -1
         for kind in (*KINDS, "no_solution"):
@@ -114,17 +114,17 @@ class Dso(Service):
         await self.until(heard, COMMITMENT_PATIENCE * deadline)
         if not await self.until(lambda: len(heard()) == len(roster.hosts), deadline):
             metrics.MISSED.labels("commitment").inc()
-        self._draws[-3:] = 0  # a silent member offers nothing
+        self._draws["more_kwh"][:] = self._draws["less_kwh"][:] = 0  # the silent offer nothing
         for host in heard():
-            lists = [getattr(self._commitments[host], name) for name in SectionDraws.COLUMNS]
-            self._draws[:, roster.columns[host]] = lists
+            for name, values in self._draws.items():
+                values[roster.columns[host]] = getattr(self._commitments[host], name)
         return heard()
 
     async def _check(self, start: int, deadline: float, numbers: range) -> Checked:
         sections = []
         for number in numbers:
-            rows = self._draws[:, self.setup.sections[number].columns].tolist()
-            lists = dict(zip(SectionDraws.COLUMNS, rows, strict=True))
+            columns = self.setup.sections[number].columns
+            lists = {name: values[columns].tolist() for name, values in self._draws.items()}
             sections.append(SectionDraws(section=number, **lists))
         request = CheckRequest(
             start=start, deadline_seconds=deadline, taps=self._taps(start), sections=sections

@@ -32,7 +32,6 @@ class Simulation:
         case, count = self._case, len(self._case.members)
         self._stores, self._reactive_range = Stores(case), control_range_kvarh(case)
         self._flexible_share = case.column("flexible_share")
-        self._kvarh_per_kwh = np.tan(np.arccos(case.column("power_factor")))
         self._drives = np.isin(case.names, [session.member for session in case.ev_sessions])
         self._disturbed: dict[str, int] = {}
         self.time = -1
@@ -70,7 +69,8 @@ class Simulation:
             [battery.after(battery_kwh.clip(0) - sources[0]), ev.after(ev_kwh.clip(0) - sources[1])]
         )
         inject, absorb = self._reactive_range
-        kvarh = kvarh + shift * self._kvarh_per_kwh + np.nan_to_num(reactive).clip(-inject, absorb)
+        kvarh = kvarh + shift * self._case.kvarh_per_kwh
+        kvarh += np.nan_to_num(reactive).clip(-inject, absorb)
         flows = [demand + shift, available, available - sources[2], battery_kwh.clip(0), sources[0]]
         self._count(to_micro([*flows, ev_kwh.clip(0), sources[1], kvarh]))
         self.time = start + self._case.slot_seconds

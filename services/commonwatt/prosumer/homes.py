@@ -27,12 +27,10 @@ class Homes:
         self._read_at = np.full(count, -1)
         self._registers = np.zeros((count, len(REGISTERS)), dtype=np.int64)
         self._most_kw = largest_kw(self._case)
-        self.kvarh_per_kwh = np.tan(np.arccos(self._case.column("power_factor")))
-        self._usual_kvarh_per_kwh = self.kvarh_per_kwh
+        self._usual_kvarh_per_kwh = self._case.kvarh_per_kwh
         if (given := self._case.reactive_kvarh) is not None:  # it stands in for a power factor
-            self._usual_kvarh_per_kwh = given.sum(axis=0) / self._case.demand_kwh.sum(axis=0).clip(
-                1e-3
-            )
+            demand_kwh = self._case.demand_kwh.sum(axis=0).clip(1e-3)
+            self._usual_kvarh_per_kwh = given.sum(axis=0) / demand_kwh
         self._held = np.stack([self._stores.first_battery_kwh, np.full(count, np.nan)])
         self._projected: dict[int, Floats] = {}
         """What the stores should hold at the end of the latest slots, if they obey."""

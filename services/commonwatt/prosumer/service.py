@@ -19,7 +19,7 @@ from commonwatt.bus.service import Service
 from commonwatt.bus.setup import Setup
 from commonwatt.bus.subjects import token
 from commonwatt.core.market.prices import PriceList, Prices
-from commonwatt.core.market.reactive import control_range_kvarh, free_kvarh_per_kwh
+from commonwatt.core.market.reactive import compensated_kvarh
 from commonwatt.core.market.strategy import Orders, Position, Wishes
 from commonwatt.core.model.arrays import Bools, Floats, Ints
 from commonwatt.core.model.errors import BusError
@@ -164,15 +164,8 @@ class Prosumer(Service):
 
     def _reactive_kvarh(self, course: Course, draw_kwh: Floats, demand_kvarh: Floats) -> Floats:
         """The net reactive draw: as a community planned it, or just clear of the own penalty."""
-        settings = self.setup.case.settings.reactive
-        if settings is None:
-            return demand_kvarh
-        free = np.abs(draw_kwh) * free_kvarh_per_kwh(settings)
-        wanted = np.clip(demand_kvarh, -free, free) if settings.penalty_per_kvarh else demand_kvarh
-        if self.setup.options.sharing == "communities" and course.reactive_kvarh is not None:
-            wanted = course.reactive_kvarh
-        inject, absorb = control_range_kvarh(self._own.case)
-        return np.clip(wanted, demand_kvarh - inject, demand_kvarh + absorb)
+        planned = course.reactive_kvarh if self.setup.options.sharing == "communities" else None
+        return compensated_kvarh(self._own.case, draw_kwh, demand_kvarh, planned)
 
     def _commitment(
         self, start: int, position: Position, course: Course, agreed: Agreed, reactive_kvarh: Floats
@@ -198,7 +191,7 @@ class Prosumer(Service):
             reactive_kvarh=reactive_kvarh.round(6).tolist(),
             more_kwh=position.headroom_kwh[0].round(6).tolist(),
             less_kwh=position.headroom_kwh[1].round(6).tolist(),
-            kvarh_per_kwh=(self._homes.kvarh_per_kwh * position.sheds_demand).round(6).tolist(),
+            kvarh_per_kwh=(self._own.case.kvarh_per_kwh * position.sheds_demand).round(6).tolist(),
             sales=deals(sells),
             purchases=deals(~sells),
         )

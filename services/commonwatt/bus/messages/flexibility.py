@@ -6,6 +6,7 @@ from pydantic import Field
 
 from commonwatt.bus.messages.base import Amount, Count, HostMessage, Message, Moment, Part, Signed
 from commonwatt.bus.messages.clock import Seconds
+from commonwatt.bus.messages.schedules import Draws
 
 
 class Lot(Part):
@@ -122,27 +123,10 @@ class GridState(Part):
     broken: list[str]
 
 
-class SectionDraws(Part):
+class SectionDraws(Draws):
     """The commitments of one separate network's members, in the case's order."""
 
-    COLUMNS = (
-        "draw_kwh",
-        "low_kwh",
-        "high_kwh",
-        "reactive_kvarh",
-        "more_kwh",
-        "less_kwh",
-        "kvarh_per_kwh",
-    )
-
     section: Count
-    draw_kwh: list[float]
-    low_kwh: list[float]
-    high_kwh: list[float]
-    reactive_kvarh: list[float]
-    more_kwh: list[float]
-    less_kwh: list[float]
-    kvarh_per_kwh: list[float]
 
 
 class CheckRequest(Message):

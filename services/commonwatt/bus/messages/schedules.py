@@ -1,6 +1,6 @@
 """What a host commits to for a slot."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 from pydantic import model_validator
 
@@ -20,18 +20,10 @@ class Deals(Part):
     price: list[Signed]
 
 
-class Commitment(HostMessage):
-    """A host's schedule and its side of the trades. Draws are positive for import.
+class Draws(Part):
+    """What members expect to draw, positive for import, and how far they could move."""
 
-    The first one of a host for a slot counts, and a trade counts only if the hosts of both sides
-    record it alike.
-    """
-
-    SUBJECT = "cw.log.commitment.{host}"
-    COLUMNS = (
-        "members",
-        "market",
-        "pooled",
+    COLUMNS: ClassVar[tuple[str, ...]] = (
         "draw_kwh",
         "low_kwh",
         "high_kwh",
@@ -41,11 +33,6 @@ class Commitment(HostMessage):
         "kvarh_per_kwh",
     )
 
-    start: Moment
-    members: list[str]
-    market: list[Market]
-    pooled: list[bool]
-    """Whether the ledger may match the member's gap to the meter with its neighbours'."""
     draw_kwh: list[Signed]
     low_kwh: list[Signed]
     """The draw if the forecast errs towards export; the baseline of an award to draw more."""
@@ -57,6 +44,23 @@ class Commitment(HostMessage):
     less_kwh: list[Amount]
     kvarh_per_kwh: list[Signed]
     """The reactive energy that goes with each kWh less."""
+
+
+class Commitment(Draws, HostMessage):
+    """A host's schedule and its side of the trades. Draws are positive for import.
+
+    The first one of a host for a slot counts, and a trade counts only if the hosts of both sides
+    record it alike.
+    """
+
+    SUBJECT = "cw.log.commitment.{host}"
+    COLUMNS = ("members", "market", "pooled", *Draws.COLUMNS)
+
+    start: Moment
+    members: list[str]
+    market: list[Market]
+    pooled: list[bool]
+    """Whether the ledger may match the member's gap to the meter with its neighbours'."""
     sales: Deals
     purchases: Deals
     """From the members of other hosts."""

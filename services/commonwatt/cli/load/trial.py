@@ -11,11 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from commonwatt.bus import log, streams
+from commonwatt.bus import streams
 from commonwatt.bus.broker import STORE_NAME, embedded_broker
 from commonwatt.bus.connection import connect
 from commonwatt.bus.endpoint import Endpoint
-from commonwatt.bus.messages.clock import SlotOpened
 from commonwatt.bus.messages.schedules import Commitment
 from commonwatt.bus.setup import Options, Setup
 from commonwatt.cli import wiring
@@ -23,7 +22,7 @@ from commonwatt.cli.load.town import build_town, welfare
 from commonwatt.cli.load.watch import Watch, scrape
 from commonwatt.cli.load.worker import Job, Process, started
 from commonwatt.clock.service import Clock, Timing
-from commonwatt.core.model.errors import CommonwattError, InputError
+from commonwatt.core.model.errors import CommonwattError
 from commonwatt.ledger.view import FILE_NAME, View
 
 WELFARE_SLOTS = 48
@@ -66,9 +65,7 @@ def run_trial(
 
 async def _require_empty(endpoint: Endpoint) -> None:
     async with connect(endpoint, "ledger") as bus:
-        await streams.ensure_log(bus)
-        if await log.last(bus, SlotOpened):
-            raise InputError("--bus: that broker already holds a market. Use an empty one.")
+        await wiring.require_no_market(bus)
 
 
 def _jobs(setup: Setup, trial: Trial) -> list[Job]:

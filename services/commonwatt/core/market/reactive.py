@@ -101,15 +101,27 @@ def _apportion(total: int, weights: Ints) -> Ints:
     return shares
 
 
+def compensated_kvarh(
+    case: Case, draw_kwh: Floats, demand_kvarh: Floats, wanted_kvarh: Floats | None = None
+) -> Floats:
+    """(..., N) the net reactive draw, as near to what is wanted as each member's equipment can
+    bring it. By default that is just inside the free band."""
+    settings = case.settings.reactive
+    if settings is None or (wanted_kvarh is None and settings.penalty_per_kvarh == 0):
+        return demand_kvarh
+    if wanted_kvarh is None:
+        free = np.abs(draw_kwh) * free_kvarh_per_kwh(settings)
+        wanted_kvarh = np.clip(demand_kvarh, -free, free)
+    inject, absorb = control_range_kvarh(case)
+    return np.clip(wanted_kvarh, demand_kvarh - inject, demand_kvarh + absorb)
+
+
 def compensate_alone(case: Case, schedule: Schedule) -> Schedule:
-    """Let each member's own equipment bring its reactive energy just inside the free band."""
+    """Let each member's own equipment spare it what penalty it can."""
     settings = case.settings.reactive
     if settings is None or settings.penalty_per_kvarh == 0:
         return schedule
-    free = np.abs(schedule.draw_kwh) * free_kvarh_per_kwh(settings)
-    inject, absorb = control_range_kvarh(case)
-    demand = case.demand_kvarh
-    reactive = np.clip(np.clip(demand, -free, free), demand - inject, demand + absorb)
+    reactive = compensated_kvarh(case, schedule.draw_kwh, case.demand_kvarh)
     return replace(schedule, reactive_kvarh=reactive)
 
 

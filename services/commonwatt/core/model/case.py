@@ -82,11 +82,16 @@ class Case:
         return np.column_stack([self.tariffs[member.retailer].sell for member in self.members])
 
     @cached_property
+    def kvarh_per_kwh(self) -> Floats:
+        """(N,) the reactive energy that each member's power factor puts on its demand."""
+        return np.tan(np.arccos(self.column("power_factor")))
+
+    @cached_property
     def demand_kvarh(self) -> Floats:
         """(T, N) reactive demand."""
         if self.reactive_kvarh is not None:
             return self.reactive_kvarh
-        return self.demand_kwh * np.tan(np.arccos(self.column("power_factor")))
+        return self.demand_kwh * self.kvarh_per_kwh
 
     def rows(self, rows: slice) -> "Case":
         """The same members over fewer slots."""
