@@ -53,6 +53,8 @@ def rural():
         "mv_oberrhein",
         "power_system_test_case_jsons/case33bw",
         "power_system_test_case_jsons/case14",
+        "power_system_test_case_jsons/case_ieee30",
+        "power_system_test_case_jsons/case118",
     ],
 )
 def test_public_networks_agree_with_pandapower(name):

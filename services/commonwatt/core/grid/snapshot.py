@@ -5,23 +5,26 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from commonwatt.core.grid.circuit import LIVE_PU, Circuit, Response, Sparse
-from commonwatt.core.grid.connections import between_phases, unearthed
+from commonwatt.core.grid.connections import between_phases, next_phase, unearthed
 from commonwatt.core.grid.network import EARTH, PHASES, ROTATION, Load, Network, Phasors
 from commonwatt.core.grid.solver import terminal_voltages
 from commonwatt.core.model.arrays import Floats
 from commonwatt.core.model.errors import InputError
 
 NEWTON_STEPS = 40
+ROUNDING_PU = 1e-5
+"""Where a part has no earth, rounding moves it by up to this much at every step."""
 
 
 def bus_voltages(network: Network) -> dict[str, Floats]:
     """Each bus's three voltages to earth in per unit; NaN for a phase that has no supply."""
     circuit = Circuit(network)
     loads = [load for load in network.loads if load.node in circuit.index and load.kva]
-    loads = between_phases(loads, unearthed(network, circuit))
+    floating = unearthed(network, circuit)
+    loads = between_phases(loads, floating)
     volts = _fixed_point(network, circuit, loads)
     if volts is None:
-        volts = _newton(network, circuit, loads)
+        volts = _newton(network, circuit, loads, floating)
     if volts is None:
         raise InputError(
             f"{network.name}: the power flow finds no solution with the file's own loads and "
@@ -49,11 +52,18 @@ def _fixed_point(network: Network, circuit: Circuit, loads: list[Load]) -> Phaso
     return circuit.idle_pu - circuit.solve(terminals.T @ np.conj(kva[0] / volts[0]))
 
 
-def _newton(network: Network, circuit: Circuit, loads: list[Load]) -> Phasors | None:
-    """Newton's method on the nodes' currents. Each held voltage adds an unknown reactive power."""
+def _newton(
+    network: Network, circuit: Circuit, loads: list[Load], floating: set[int]
+) -> Phasors | None:
+    """Newton's method on the nodes' powers, by size and angle; on currents where a node, such as a
+    neutral, has no voltage to speak of. Each held voltage adds an unknown reactive power."""
     targets = {h.bus: h.v_pu for h in network.held if (h.bus, 1) in circuit.index}
     targets = {bus: v_pu for bus, v_pu in targets.items() if bus not in network.source_buses}
-    loads = loads + [Load((bus, p), (bus, EARTH), 0) for bus in targets for p in PHASES]
+    loads = loads + [
+        Load((bus, p), next_phase((bus, p)) if bus in floating else (bus, EARTH), 0)
+        for bus in targets
+        for p in PHASES
+    ]
     across = circuit.across([(load.node, load.return_node) for load in loads])
     exponent, stated = np.array([ld.exponent for ld in loads]), np.array([ld.kva for ld in loads])
     spread = sparse.eye_array(len(loads), 3 * len(targets), k=3 * len(targets) - len(loads))
@@ -63,18 +73,20 @@ def _newton(network: Network, circuit: Circuit, loads: list[Load]) -> Phasors | 
     positive = circuit.rows(
         [[((bus, p), ROTATION[p - 1].conj() / 3) for p in PHASES] for bus in targets]
     )
-    idle_size = np.abs(circuit.idle_pu)
-    volts = circuit.idle_pu / np.where(idle_size > LIVE_PU, idle_size, 1)
+    live = np.abs(circuit.idle_pu) > LIVE_PU
+    volts = circuit.idle_pu / np.where(live, np.abs(circuit.idle_pu), 1)
     nominal = np.abs(across @ volts)
-    kvar, count = np.zeros(len(targets)), len(volts)
+    kvar, count, largest = np.zeros(len(targets)), len(volts), np.inf
     for _ in range(NEWTON_STEPS):
         at_loads, held = across @ volts, positive @ volts
         kva = (stated + 1j * (spread @ kvar)) * (np.abs(at_loads) / nominal) ** exponent
         amps = np.conj(kva / at_loads)
         gap = circuit.admittance @ volts - circuit.injected + across.T @ amps
+        per_volt = live / np.where(live, volts, 1)
         jacobian = _real_jacobian(
             circuit.admittance + across.T @ _scaled(exponent / 2 * amps / at_loads, across),
-            across.T @ _scaled((exponent / 2 - 1) * amps / at_loads.conj(), across),
+            across.T @ _scaled((exponent / 2 - 1) * amps / at_loads.conj(), across)
+            + sparse.diags_array(gap * per_volt.conj()),
             across.T @ _scaled(-1j / at_loads.conj(), spread),
             _scaled(held.conj() / np.abs(held), positive),
         )
@@ -84,11 +96,15 @@ def _newton(network: Network, circuit: Circuit, loads: list[Load]) -> Phasors | 
         except RuntimeError:
             return None
         change = step[:count] + 1j * step[count : 2 * count]
-        largest = np.abs(change).max()
-        if not largest > 1e-8:
-            return volts + change if np.isfinite(largest) else None
+        before, largest = largest, np.abs(change).max()
+        if not largest > 1e-8 or before < largest < ROUNDING_PU:
+            collapsed = (np.abs(volts[live]) < LIVE_PU).any()  # true of the equations alone
+            return volts + change if np.isfinite(largest) and not collapsed else None
         damping = min(1.0, 0.3 / largest)
-        volts, kvar = volts + damping * change, kvar + damping * step[2 * count :]
+        turn = damping * change * per_volt
+        polar = volts * (1 + turn.real) * np.exp(1j * turn.imag)
+        volts = np.where(live, polar, volts + damping * change)
+        kvar = kvar + damping * step[2 * count :]
     return None
 
 
