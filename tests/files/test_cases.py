@@ -168,6 +168,18 @@ def test_a_wrong_code_page_is_refused(folder, name, page):
         read_case(folder)
 
 
+@pytest.mark.parametrize(("kwh", "names"), [(15, ["a", "b"]), (7, ["a", "b", "Total"])])
+def test_a_row_of_sums_is_no_member(tmp_path, kwh, names):
+    rows = f"member,battery_kwh,battery_kw\na,5,2\nb,10,3\nTotal,{kwh},{kwh / 3}\n"
+    (tmp_path / "members.csv").write_text(rows)
+    (tmp_path / "demand.csv").write_text("time,a,b\n2025-01-01T00:00Z,1,1\n")
+    (tmp_path / "prices.csv").write_text("time,buy,sell\n2025-01-01T00:00Z,0.3,0.1\n")
+    (tmp_path / "case.toml").write_text("")
+    case = read_case(tmp_path)
+    assert case.names == names
+    assert any("row 4 sums" in note for note in case.notes) == (len(names) == 2)
+
+
 def test_check_lists_every_problem_at_once(command, tmp_path):
     command("init", tmp_path)
     edit(tmp_path / "members.csv", "north2", "nowhere")

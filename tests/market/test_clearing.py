@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from statistics import median
 
 import pytest
@@ -164,3 +165,11 @@ def test_the_command_names_each_bad_row(tmp_path):
     message = commonwatt("clear", path, status=2).stderr
     assert "row 3" in message
     assert "row 4" in message
+
+
+def test_many_small_offers_lose_no_welfare_to_rounding():
+    offers = [
+        replace(offer, min_kwh=offer.min_kwh / 500, max_kwh=offer.max_kwh / 500)
+        for offer in seeded_market(200, 0, "flat")
+    ]
+    assert clear(offers).welfare >= 0.999 * best_welfare(offers)

@@ -4,6 +4,7 @@ import json
 import sys
 from dataclasses import asdict
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -31,10 +32,13 @@ def clear(
     from commonwatt.core.market import clearing
     from commonwatt.files.offers import read_offers, read_preferences
 
-    listed = read_offers(offers)
-    bonuses = read_preferences(preferences, {o.member for o in listed}) if preferences else None
+    say = partial(print, file=sys.stderr)
+    listed = read_offers(offers, say)
+    bonuses = (
+        read_preferences(preferences, {o.member for o in listed}, say) if preferences else None
+    )
     outcome = clearing.clear(listed, method.value, bonuses)
     for warning in outcome.warnings:
-        print(f"Warning: {warning}", file=sys.stderr)
+        say(f"Warning: {warning}")
     answer = {name: getattr(outcome, name) for name in ("converged", "rounds", "welfare")}
     print(json.dumps(answer | {"trades": [asdict(trade) for trade in outcome.trades]}, indent=1))

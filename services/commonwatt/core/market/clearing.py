@@ -13,9 +13,13 @@ from commonwatt.core.market.pairs import MANY_PAIRS, Pairs, all_pairs, choose_pa
 from commonwatt.core.market.rounds import BLUR, SCOUTING_ROUNDS, Keeper, Opening
 from commonwatt.core.model.arrays import Floats, Ints
 from commonwatt.core.model.errors import InputError
+from commonwatt.core.model.money import MICRO
 from commonwatt.core.model.settings import Method
 
 LARGEST = 1e9
+FINEST = 10**9
+"""Grains per kWh."""
+ROUNDING_LOSS = 1e-4
 
 
 @dataclass(frozen=True)
@@ -124,7 +128,11 @@ def _agree(
         side, keeper = negotiate(interest, opening, np.inf)
         rounds += keeper.terms.number
     side.propose_closing()
-    return side.pairs, side.closed_kwh(), side.price, rounds, keeper.converged
+    # Rounding down loses up to a grain a pair, which adds up where very many share very little.
+    fine, whole_kwh = MICRO, side.closed_kwh(FINEST).sum()
+    while 0 < side.closed_kwh(fine).sum() < (1 - ROUNDING_LOSS) * whole_kwh:
+        fine *= 10
+    return side.pairs, side.closed_kwh(fine), side.price, rounds, keeper.converged
 
 
 def _opening(offers: Offers) -> Opening:

@@ -118,9 +118,9 @@ class Negotiator:
         share = np.minimum(1, self._most / np.maximum(self._per_member(wanted), 1e-300))
         self.proposed.ravel()[self._ends] = wanted * share[self._owner]
 
-    def closed_kwh(self) -> Floats:
-        """(E,) the one quantity that both sides can honour, in whole millionths of a kWh."""
-        return np.floor(self.proposed.min(axis=0) * MICRO + 1e-4) / MICRO
+    def closed_kwh(self, grains_per_kwh: float = MICRO) -> Floats:
+        """(E,) the one quantity that both sides can honour, in whole grains."""
+        return np.floor(self.proposed.min(axis=0) * grains_per_kwh + 1e-4) / grains_per_kwh
 
     def _respond(self, agreed: Floats, gain: Floats, slope: Floats) -> Floats:
         """The exact local step: each member fills its best pairs down to one marginal cost."""

@@ -12,7 +12,7 @@ from commonwatt.files.tables import Body, Table
 from commonwatt.files.tables.clocks import localise
 from commonwatt.files.tables.limits import MAX_MAGNITUDE
 from commonwatt.files.tables.stamps import read_stamps
-from commonwatt.files.tables.words import fold, shown
+from commonwatt.files.tables.words import SUM_WORDS, fold, key, shown
 
 Rule: TypeAlias = tuple[Callable[[float], bool], str]
 NOT_NEGATIVE: Rule = (lambda value: value >= 0, "0 or more")
@@ -84,6 +84,9 @@ def read_records(
     moments = _moments(folder, table, body, times, near)
     for row, line in enumerate(body.lines.tolist()):
         record = Record(folder, table, line, {})
+        if "member" in texts and _is_sum_row(body, texts["member"], row):
+            folder.notes.append(f"{table.place(line)} sums the rows above, and is left out.")
+            continue
         for name, at in texts.items():
             _take_text(record, name, body.text[at][row], schema.types[name], moments)
         for at, (name, value) in enumerate(zip(numbers, body.numbers[row].tolist(), strict=True)):
@@ -96,6 +99,14 @@ def read_records(
             for name in (name for name in schema.required if name not in record.values):
                 record.fault(name, "the cell is empty. Fill it in.")
         yield record
+
+
+def _is_sum_row(body: Body, names: int, row: int) -> bool:
+    """A spreadsheet's last row. A member that is called Total has numbers of its own."""
+    if not 0 < row == len(body.lines) - 1 or key(body.text[names][row]) not in SUM_WORDS:
+        return False
+    own, sums = body.numbers[row], np.nansum(body.numbers[:row], axis=0)
+    return bool((np.isclose(own, sums, rtol=1e-3) & (sums != 0)).any())
 
 
 def _moments(

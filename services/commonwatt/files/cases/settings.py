@@ -25,7 +25,9 @@ def read_settings(folder: Path, problems: Problems) -> Settings:
     """The settings, with a default for each faulty one so that the other files can be checked."""
     values = _known(_load(folder), Settings, "", problems)
     version = values.get("format", 1)
-    if type(version) is not int or not 1 <= version <= CASE_FORMAT:
+    if type(version) is not int:
+        raise InputError(f"{FILE}: format = {version!r}. Write it as format = {CASE_FORMAT}.")
+    if not 1 <= version <= CASE_FORMAT:
         raise InputError(
             f"{FILE}: format = {version!r}, but this version of Commonwatt reads format "
             f"{CASE_FORMAT}. Upgrade Commonwatt, or correct the setting."

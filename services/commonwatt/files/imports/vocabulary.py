@@ -7,7 +7,7 @@ import re
 from functools import lru_cache
 
 from commonwatt.files.imports.job import Direction
-from commonwatt.files.tables.words import fold
+from commonwatt.files.tables.words import SUM_WORDS, fold
 
 
 @lru_cache(maxsize=4096)
@@ -136,7 +136,7 @@ ESTIMATED = Words(
 )
 NOTHING_USED = Words("no_consumption geen_verbruik pas_de_consommation kein_verbrauch")
 """A status that stands for 0 beside a blank."""
-TOTAL_ROW = Words("total* sum summe gesamt* totaal som somme yhteensa razem average")
+TOTAL_ROW = Words(" ".join(SUM_WORDS) + " total* gesamt* average")
 
 
 def direction_of(text: str) -> tuple[Direction | None, int]:

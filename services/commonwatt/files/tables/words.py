@@ -13,6 +13,18 @@ from commonwatt.files.spreadsheet import plain_text
 _PLAIN_LETTERS = str.maketrans({"ø": "o", "æ": "ae", "ł": "l", "đ": "d"})
 _INVISIBLE = "\ufeff\u200b"
 MOST_OF_A_KIND = 8
+SUM_WORDS = (
+    "total",
+    "totals",
+    "sum",
+    "summe",
+    "gesamt",
+    "totaal",
+    "som",
+    "somme",
+    "yhteensa",
+    "razem",
+)
 
 
 def clean(cell: str) -> str:
