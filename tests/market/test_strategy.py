@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from commonwatt.core.market.forecast import Expectation, Forecaster
 from commonwatt.core.market.prices import PriceList
-from commonwatt.core.market.room import Stores
+from commonwatt.core.market.room import Room, Stores
 from commonwatt.core.market.strategy import Orders, Position, Wishes
 from commonwatt.core.model.homes import simulate_case
 
@@ -49,6 +49,28 @@ def test_a_bid_can_be_delivered_and_its_reward_covers_its_discomfort(row, more, 
     assert (orders.least_draw_kwh - free <= CASE.generation_kwh[row] + 1e-9).all()
     cost = CASE.column("gamma") * orders.demand_shift_kwh**2 + at.prices.buy * bid * (more > 0)
     assert (cost <= price * bid + 1e-12).all()
+
+
+def test_a_store_catches_up_with_its_plan_and_spends_a_lead_only_on_its_owner():
+    def charge(held, flow, spare):
+        room = Room(*np.array([[held], [-5.0], [5.0], [0.0], [1.0]]))
+        return room.following(np.array([4.0]), np.array([flow]), np.array([spare])).item()
+
+    assert charge(held=1, flow=1, spare=-2) == 3
+    assert charge(held=5, flow=-1, spare=2) == -1
+    assert charge(held=7, flow=0, spare=2) == 0
+    assert charge(held=7, flow=0, spare=-2) == -2
+    assert charge(held=7, flow=0, spare=-4) == -3
+
+
+def test_unsold_surplus_is_stored_unless_the_feed_in_pays_more():
+    at = position(24)
+    surplus = (-at.draw_kwh).clip(0)
+    room = at.battery.most_kwh + at.ev.most_kwh - at.orders.ev_kwh
+    stored = at.storing_unsold(surplus / 4).draw_kwh - at.draw_kwh
+    assert stored.any() and stored == pytest.approx(np.minimum(0.75 * surplus, room))
+    generous = replace(at, prices=replace(at.prices, sell=at.prices.buy * 1.01))
+    assert generous.storing_unsold(surplus / 4).draw_kwh == pytest.approx(at.draw_kwh)
 
 
 def test_an_ev_that_always_gives_way_still_leaves_charged():

@@ -77,4 +77,4 @@ def _grid(verdict: Verdict) -> list[str]:
         climb = f", up from {prices[0]:.3f}" if prices[-1] > prices[0] else ""
         parts.append(f"auction bought {bought:.1f} kWh at {prices[-1]:.3f}{climb}")
     backstop = sum(feeder.backstop_kwh for feeder in verdict.feeders)
-    return [*parts, f"{backstop:.1f} kWh left to the backstop" if verdict.after.broken else "cured"]
+    return [*parts, f"{backstop:.2f} kWh left to the backstop" if verdict.after.broken else "cured"]

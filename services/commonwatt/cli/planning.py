@@ -177,6 +177,8 @@ def print_table(summaries: dict[str, dict[str, Any]]) -> None:
     for column, summary in zip(columns, summaries.values(), strict=True):
         column["mean_saving"] = summary["saving_per_member"]["mean"]
         column["ev_break_even"] = (summary.get("ev_break_even") or {}).get("price")
+    if len(columns) == 1:
+        columns[0]["saving_kept"] = None
     currency = next(iter(summaries.values()))["currency"]
     lines = [["", *summaries]]
     for name, (label, form) in ROWS.items():

@@ -27,7 +27,7 @@ def demo_case(seed: int = 0, days: int = 90) -> Case:
         pv_share=0.55,
         pv_kw=6.5,
         wind_share=0.1,
-        battery_share=0.1,
+        battery_share=0.06,
         ev_share=0.3,
         flexible_share=0.35,
         sunny_days=1,
@@ -41,6 +41,6 @@ def demo_case(seed: int = 0, days: int = 90) -> Case:
         case,
         settings=case.settings.model_copy(update=settings),
         # Reluctant enough that the first price is often too low, and an auction has to climb.
-        members=tuple(replace(m, gamma=m.gamma and 2 * m.gamma) for m in case.members),
+        members=tuple(replace(m, gamma=m.gamma and 3 * m.gamma) for m in case.members),
         demand_kwh=ALL_ELECTRIC * case.demand_kwh,
     ).rows(slice(FIRST_SLOT, None))

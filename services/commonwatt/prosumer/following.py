@@ -6,6 +6,7 @@ import numpy as np
 
 from commonwatt.bus.messages.days import Plan
 from commonwatt.bus.setup import Setup
+from commonwatt.core.market.forecast import Expectation
 from commonwatt.core.market.prices import Prices
 from commonwatt.core.market.room import Room, Stores, stored_kwh
 from commonwatt.core.market.strategy import Orders
@@ -34,29 +35,37 @@ class Following:
         self._cluster = np.array(plan.cluster)
         self._price, self._curtailed = np.array(plan.price).T, np.array(plan.curtailed_kwh).T
         self._draw, self._reactive = np.array(plan.draw_kwh).T, np.array(plan.reactive_kvarh).T
+        self._battery_flow, self._ev_flow = np.array(plan.battery_kwh).T, np.array(plan.ev_kwh).T
         seconds = setup.case.slot_seconds
         self.end = plan.start + len(self._price) * seconds
         day = setup.window(plan.start, len(self._price))
         self._fuelled = day.column("fuel_cost") > 0
         self._generation = day.generation_kwh
-        gained = stored_kwh(np.array(plan.battery_kwh).T, day.column("battery_efficiency"))
+        gained = stored_kwh(self._battery_flow, day.column("battery_efficiency"))
         self._battery_kwh = np.array(plan.battery_held_kwh) + gained.cumsum(axis=0)
         stores, held, levels = Stores(day), np.array(plan.ev_held_kwh, dtype=np.float64), []
-        for row, charge in enumerate(np.array(plan.ev_kwh).T):
+        for row, charge in enumerate(self._ev_flow):
             held = stores.ev(plan.start + row * seconds, held).after(charge)
             levels.append(held)
         self._ev_kwh = np.array(levels)
 
-    def course(self, start: int, battery: Room, ev: Room, prices: Prices) -> Course:
+    def course(
+        self, start: int, expected: Expectation, battery: Room, ev: Room, prices: Prices
+    ) -> Course:
         row = (start - self.start) // self._setup.case.slot_seconds
         curtailed = self._curtailed[row]
         limit = np.where(
             self._fuelled, self._generation[row] - curtailed, _generation_limit(prices)
         )
         held_back = (curtailed > CURTAILED_KWH) & (self._setup.options.sharing in GRID_AWARE)
+        spare = np.clip(limit, 0, expected.generation_kwh) - expected.demand_kwh
+        ev_kwh = ev.following(self._ev_kwh[row], self._ev_flow[row], spare)
+        battery_kwh = battery.following(
+            self._battery_kwh[row], self._battery_flow[row], spare - ev_kwh
+        )
         orders = Orders(
-            battery_kwh=battery.towards(self._battery_kwh[row]),
-            ev_kwh=ev.towards(self._ev_kwh[row]),
+            battery_kwh=battery_kwh,
+            ev_kwh=ev_kwh,
             demand_shift_kwh=np.zeros(len(limit)),
             least_draw_kwh=np.where(held_back, self._draw[row], -np.inf),
             generation_limit_kwh=limit.clip(0),

@@ -119,16 +119,21 @@ class Prosumer(Service):
         all_prices = self._prices.at(self.setup.row(start))
         prices, (battery, ev) = all_prices.take(self._columns), self._homes.rooms(start)
         plan = next((p for p in reversed(self._plans) if p.start <= start < p.end), None)
+        expected, demand_kvarh = self._homes.expect(start)
         course = (
-            plan.course(start, battery, ev, prices)
+            plan.course(start, expected, battery, ev, prices)
             if plan
             else unplanned(self._own, battery, ev, prices)
         )
-        expected, demand_kvarh = self._homes.expect(start)
         position = Position(expected, battery, ev, course.orders, prices, self._wishes)
         agreed = await self._trade(start, deadline, position, course, all_prices)
-        sold = np.bincount(agreed.seller, agreed.kwh, len(all_prices.buy))[self._columns]
-        self._position = position = position.after_trading(sold.astype(np.float64))
+        sold = np.bincount(agreed.seller, agreed.kwh, len(all_prices.buy)).astype(np.float64)
+        sold = sold[self._columns]
+        if (
+            self.setup.options.forecast == "learned"
+        ):  # a perfect plan has left nothing worth storing
+            position = position.storing_unsold(sold)
+        self._position = position = position.after_trading(sold)
         reactive = self._reactive_kvarh(course, position.draw_kwh, demand_kvarh)
         commitment = self._commitment(start, position, course, agreed, reactive)
         orders = await self._final_orders(commitment, position, deadline)

@@ -28,8 +28,14 @@ class Room:
     def after(self, charge_kwh: Floats) -> Floats:
         return self.held_kwh + stored_kwh(charge_kwh, self.efficiency)
 
-    def towards(self, target_kwh: Floats) -> Floats:
-        return self.clip(plug_kwh(np.nan_to_num(target_kwh - self.held_kwh), self.efficiency))
+    def following(self, level_kwh: Floats, flow_kwh: Floats, spare_kwh: Floats) -> Floats:
+        """The charge that brings it to a plan's level, where the plan has that flow.
+
+        What it holds beyond the plan only saves its owner an import, and is not sold off.
+        `spare_kwh` is the owner's surplus without this store, negative for a deficit.
+        """
+        to_level = plug_kwh(np.nan_to_num(level_kwh - self.held_kwh), self.efficiency)
+        return self.clip(np.maximum(to_level, np.minimum(flow_kwh, spare_kwh)))
 
 
 def stored_kwh(charge_kwh: Floats, efficiency: Floats) -> Floats:

@@ -107,6 +107,18 @@ class Position:
             np.where(given, own, first),
         )
 
+    def storing_unsold(self, sold_kwh: Floats) -> "Position":
+        """Stores take the surplus that found no buyer, where using it later is worth more."""
+        orders, prices = self.orders, self.prices
+        unsold = (-self._free_draw(0) - sold_kwh).clip(0)
+
+        def more(room: Room, charge_kwh: Floats, kwh: Floats) -> Floats:
+            return room.clip(charge_kwh + kwh * (prices.floor < room.efficiency**2 * prices.buy))
+
+        battery = more(self.battery, orders.battery_kwh, unsold)
+        ev = more(self.ev, orders.ev_kwh, unsold - (battery - orders.battery_kwh))
+        return replace(self, orders=replace(orders, battery_kwh=battery, ev_kwh=ev))
+
     def after_trading(self, sold_kwh: Floats) -> "Position":
         """Where surplus earns nothing or costs money, export no more than peers have bought."""
         limit = np.where(self.prices.curtails, -sold_kwh, -np.inf)
