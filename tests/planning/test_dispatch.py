@@ -49,6 +49,16 @@ def test_the_closed_form_for_clusters_without_stores_is_the_optimum(prices):
     assert Dispatcher(Day.first(case)).cost(range(5)) == pytest.approx(best, abs=1e-4)
 
 
+@pytest.mark.parametrize("prices", ["ordinary", "negative"])
+def test_the_interior_point_start_of_large_pools_ends_on_a_sound_optimum(monkeypatch, prices):
+    case = random_case(1, prices)
+    by_simplex = paid(case, plan_day(Day.first(case)).schedule)
+    monkeypatch.setattr("commonwatt.core.planning.program.INTERIOR_FROM", 0)
+    schedule = plan_day(Day.first(case)).schedule
+    assert_physical(case, schedule)
+    assert paid(case, schedule) == pytest.approx(by_simplex, abs=1e-5)
+
+
 def test_warm_costs_of_real_clusters_match_the_pair_by_pair_form(shared):
     case = read_case(shared / "cases" / "london-25-ev").period(days=1)
     dispatcher = Dispatcher(Day.first(case))

@@ -9,6 +9,9 @@ from commonwatt.core.model.arrays import Floats, Ints
 from commonwatt.core.model.errors import SolverError
 from commonwatt.core.planning.columns import NO_ROW, Layout
 
+INTERIOR_FROM = 100_000
+"""Variables. The simplex method's time from a cold start grows with their square."""
+
 
 def new_solver() -> Any:
     solver = highspy.Highs()
@@ -53,6 +56,10 @@ class Program:
 
     def run(self) -> float:
         """Solve, and give the objective in currency."""
+        if len(self.high) > INTERIOR_FROM and not self.solver.getBasis().valid:
+            self.solver.setOptionValue("solver", "ipm")  # it crosses over, and leaves a basis
+            self.solver.run()
+            self.solver.setOptionValue("solver", "choose")
         self.solver.run()
         if self.solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             self.solver.clearSolver()  # a stale basis can fail where a fresh start does not
