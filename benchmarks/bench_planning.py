@@ -44,13 +44,14 @@ def one_evaluation() -> None:
         figure(f"a random cluster of {size}, speed-up", slow / fast, "times", at_least=50)
 
 
-def whole_case(name: str, kept: float, most_seconds: float | None) -> None:
+def whole_case(name: str, search: str, kept: float, most_seconds: float | None = None) -> None:
     with tempfile.TemporaryDirectory() as out:
-        took = commonwatt("plan", CASES / name, "--sharing", "clusters", "--out", out)
+        flags = "--sharing", "clusters", "--search", search, "--out", out
+        took = commonwatt("plan", CASES / name, *flags)
         cost = json.loads(Path(out, "summary.json").read_text())["retail_cost"]
     none, one = NONE_AND_ALL[name]
-    figure(f"{name} in clusters, the whole command", took, "s", at_most=most_seconds)
-    figure(f"{name}, saving kept", 100 * (none - cost) / (none - one), "%", at_least=kept)
+    figure(f"{name} by {search}, the whole command", took, "s", at_most=most_seconds)
+    figure("  saving kept", 100 * (none - cost) / (none - one), "%", at_least=kept)
 
 
 def two_workers() -> None:
@@ -83,24 +84,27 @@ def two_workers_on_whole_days() -> None:
     figure("london-25-ev, the whole command, two workers against one", one / two, "times")
 
 
-def _large_day() -> tuple[float, float]:
-    day = Day.first(with_clusters(simulate_case(10_000), 1000, 4))
+def _large_day(clusters: int) -> tuple[float, float]:
+    day = Day.first(with_clusters(simulate_case(10_000), clusters, 4))
     took = seconds(lambda: plan_day(day, "clusters"))
     return took, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def large_pool() -> None:
+def large_pool(clusters: int) -> None:
     with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-        took, peak_mb = fresh.submit(_large_day).result()
-    figure("a day of 10,000 simulated members in 1,000 clusters", took, "s", at_most=120)
+        took, peak_mb = fresh.submit(_large_day, clusters).result()
+    figure(f"a day of 10,000 simulated members in {clusters:,} clusters", took, "s", at_most=120)
     figure("its peak memory", peak_mb, "MB", at_most=2000)
 
 
 if __name__ == "__main__":
-    large_pool()
+    large_pool(1000)
+    large_pool(5)
     one_evaluation()
-    whole_case("london-25", kept=99, most_seconds=60)
-    whole_case("london-25-ev", kept=95, most_seconds=None)
+    whole_case("london-25", "local", kept=99, most_seconds=60)
+    whole_case("london-25-ev", "local", kept=95)
+    whole_case("london-25", "tlbo", kept=86)
+    whole_case("london-25-ev", "tlbo", kept=89)
     two_workers()
     two_workers_on_whole_days()
     finish()
