@@ -1,5 +1,6 @@
 """Independent communities on the SimBench example: speed, savings, and the cost of coordination."""
 
+import json
 import subprocess
 import sys
 import tempfile
@@ -28,6 +29,20 @@ def three_days(folder: Path) -> None:
             "plan", folder / season, "--sharing", "communities", "--out", folder / "out"
         )
         figure(f"three {season} days of the example", taken, "s", at_most=30)
+
+
+def savings(folder: Path, season: str) -> None:
+    """The figures of the paper's Tables V and VI and Figure 3, as `compare` gives them."""
+    commonwatt("compare", folder / season, "--modes", "none,communities", "--out", folder / "both")
+    studies = json.loads((folder / "both" / "summary.json").read_text())["studies"]
+    _, energy, penalties, *by_number = studies
+    figure(f"{season}: energy cost saved over all communities", energy["rows"][-1][2], "%")
+    figure("  by the best group of customers", max(row[2] for row in energy["rows"]), "%")
+    paid, without = (sum(row[at] for row in penalties["rows"][:-1]) for at in (1, 3))
+    figure("  penalties saved", 100 * (1 - paid / without), "%")
+    for study in by_number:
+        for count, percent in study["rows"]:
+            figure(f"  {study['title']}: {count}", percent, "%")
 
 
 def against_the_printed_milp(folder: Path) -> None:
@@ -66,6 +81,8 @@ def main() -> None:
         folder = Path(name)
         subprocess.run([sys.executable, ROOT / "examples/simbench/build.py", folder], check=True)
         three_days(folder)
+        savings(folder, "winter")
+        savings(folder, "summer")
         against_the_printed_milp(folder)
         stressed_day(folder)
     finish()
