@@ -50,10 +50,10 @@ def test_the_closed_form_for_clusters_without_stores_is_the_optimum(prices):
 
 
 @pytest.mark.parametrize("prices", ["ordinary", "negative"])
-def test_the_interior_point_start_of_large_pools_ends_on_a_sound_optimum(monkeypatch, prices):
+def test_the_sampled_start_of_large_pools_ends_on_a_sound_optimum(monkeypatch, prices):
     case = random_case(1, prices)
     by_simplex = paid(case, plan_day(Day.first(case)).schedule)
-    monkeypatch.setattr("commonwatt.core.planning.program.INTERIOR_FROM", 0)
+    monkeypatch.setattr("commonwatt.core.planning.program.LARGE_VARIABLES", 0)
     schedule = plan_day(Day.first(case)).schedule
     assert_physical(case, schedule)
     assert paid(case, schedule) == pytest.approx(by_simplex, abs=1e-5)

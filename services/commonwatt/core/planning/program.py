@@ -9,8 +9,10 @@ from commonwatt.core.model.arrays import Floats, Ints
 from commonwatt.core.model.errors import SolverError
 from commonwatt.core.planning.columns import NO_ROW, Layout
 
-INTERIOR_FROM = 100_000
-"""Variables. The simplex method's time from a cold start grows with their square."""
+LARGE_VARIABLES = 50_000
+"""The simplex method's time from a cold start grows with the square of the variables."""
+SAMPLE_VARIABLES = 12_000
+"""A large program starts from the prices in a sample of its members, of about this size."""
 
 
 def new_solver() -> Any:
@@ -26,7 +28,7 @@ class Program:
     """The LP of the members `active`, joined by any others through `pool_with`."""
 
     def __init__(self, layout: Layout, active: Ints, solver: Any = None) -> None:
-        self.layout = layout
+        self.layout, self._active = layout, active
         columns = self.columns = layout.columns(active)
         self.high: Floats = columns.high
         """The variables' upper bounds, with no direction closed."""
@@ -56,10 +58,9 @@ class Program:
 
     def run(self) -> float:
         """Solve, and give the objective in currency."""
-        if len(self.high) > INTERIOR_FROM and not self.solver.getBasis().valid:
-            self.solver.setOptionValue("solver", "ipm")  # it crosses over, and leaves a basis
-            self.solver.run()
-            self.solver.setOptionValue("solver", "choose")
+        large = len(self.high) > LARGE_VARIABLES and len(self._active) > 1
+        if large and not self.solver.getBasis().valid:
+            self._start_from(self._sampled_price())
         self.solver.run()
         if self.solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             self.solver.clearSolver()  # a stale basis can fail where a fresh start does not
@@ -69,6 +70,31 @@ class Program:
             reason = self.solver.modelStatusToString(status)
             raise SolverError(f"The day's dispatch has no answer: {reason}.")
         return self.solver.getObjectiveValue() / self.layout.scale
+
+    def _sampled_price(self) -> Floats:
+        """(T,) the shadow price in a small pool of the same mix."""
+        step = max(2, len(self.high) // SAMPLE_VARIABLES)
+        sample = Program(self.layout, self._active[::step])
+        sample.pool_with(*np.split(self.high[: self.summed] / step, 2))
+        sample.run()
+        return sample.price()
+
+    def _start_from(self, price: Floats) -> None:
+        """Let each member answer a guessed price by itself, which is quick, then tie the pool.
+
+        The pool's equations sum to zero, so the guess changes the way and never the optimum.
+        """
+        columns, slots, solver = self.columns, self.layout.slots, self.solver
+        pooled = (columns.rows != NO_ROW) & (columns.rows < slots)
+        paid = (pooled * columns.weights).sum(axis=1) * price[columns.slot] * self.layout.scale
+        every = np.arange(len(paid), dtype=np.int32)
+        cost = np.array(solver.getLp().col_cost_[: len(paid)])
+        solver.changeColsCost(len(every), every, cost - paid)
+        for slack in (highspy.kHighsInf, 0):
+            for row in range(slots):
+                solver.changeRowBounds(row, -slack, slack)
+            solver.run()
+        solver.changeColsCost(len(every), every, cost)
 
     def values(self) -> Floats:
         """(V,) the last answer."""
