@@ -33,8 +33,12 @@ def sizes() -> None:
             "log_mb_per_slot",
         ):
             figure(f"  {name}", found[name])
-        for name in ("slot_seconds_p50", "peak_memory_mb") if smaller else ():
-            figure(f"  {name} against a tenth", found[name] / smaller[name], "times", at_most=12)
+        if smaller:
+            # The same slots on both sides: the earliest hold the most auctions.
+            now, before = (np.median(f["by_slot"]["seconds"][:slots]) for f in (found, smaller))
+            figure("  time against a tenth, in the same slots", now / before, "times", at_most=12)
+            memory = found["peak_memory_mb"] / smaller["peak_memory_mb"]
+            figure("  memory against a tenth", memory, "times", at_most=12)
         smaller = found
 
 
